@@ -1,0 +1,127 @@
+"""A user's information function as an objective, with derivatives from autograd."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import TINY, in_chunks, row_gradient
+from ..errors import InputError
+from .basis import Basis
+from .directions import Directions, add_outer
+from .objective import Expansion, Face, Leaf
+from .smoothing import SoftMinimum
+
+# Differences of gradients give the curvature, since a second backward pass through `eigh` is NaN
+# at repeated eigenvalues. This is their spacing, relative to M.
+_SPACING = 1e-6
+# Slack for rounding in the checks of homogeneity and concavity.
+_LAW_TOLERANCE = 1e-6
+
+
+class Custom(Leaf):
+    """The minimum over the pieces that `information` returns for M in the user's units."""
+
+    def __init__(self, information: Callable[[Tensor], Tensor], basis: Basis) -> None:
+        super().__init__(basis)
+        self._information, self._vectorised = information, True
+        self._back = torch.linalg.inv(basis.transform)
+        self.is_smooth = self._check_laws(basis) == 1
+
+    def _pieces(self, matrix: Tensor) -> Tensor:
+        """Return log phi_j, (..., k, j), for whitened (..., k, m, m) matrices."""
+        plain = (self._back.mT @ matrix @ self._back).flatten(0, -3)
+        pieces = None
+        if self._vectorised and len(plain) > 1:
+            try:
+                pieces = torch.vmap(self._information)(plain)
+            except RuntimeError:
+                self._vectorised = False
+        if pieces is None:
+            pieces = torch.stack([self._information(one) for one in plain])
+        return pieces.reshape(*matrix.shape[:-2], -1).log()
+
+    def _check_laws(self, basis: Basis) -> int:
+        """Try the laws on which the bound rests on random matrices; return the number of pieces."""
+        shape = (2, 8, basis.count, basis.size, basis.size + 2)
+        roots = torch.from_numpy(np.random.default_rng(0).standard_normal(shape)).to(self._back)
+        first, second = roots @ roots.mT
+        with torch.enable_grad():
+            here = self._pieces(first.requires_grad_())
+        if not here.requires_grad or not here.isfinite().all():
+            raise InputError(
+                "information(matrix) must be positive, and computed with torch operations"
+            )
+        here, first = here.detach(), first.detach()
+        if ((self._pieces(2 * first) - here).exp() - 2).abs().max() > _LAW_TOLERANCE:
+            raise InputError(
+                "information(matrix) must double when the matrix does: return det(M)^(1/m) rather "
+                "than log det M, or 1/variance rather than minus the variance"
+            )
+        if (
+            torch.logaddexp(here, self._pieces(second))
+            > self._pieces(first + second) + _LAW_TOLERANCE
+        ).any():
+            raise InputError("information(matrix) must be concave, or no bound on efficiency holds")
+        return here.shape[-1]
+
+    def _gradient(self, matrix: Tensor, shares: Tensor) -> Tensor:
+        with torch.enable_grad():
+            leaf = matrix.detach().clone().requires_grad_()
+            pieces = self._pieces(leaf)
+            gradient = row_gradient(pieces, leaf, shares.expand_as(pieces))
+        return (gradient + gradient.mT) / 2
+
+    def _each_gradient(self, matrix: Tensor, count: int) -> Tensor:
+        """Return the (j, k, m, m) gradients of the pieces at one (k, m, m) matrix."""
+        choices = matrix.new_ones(count).diag()[:, None]
+        return self._gradient(matrix.expand(count, -1, -1, -1), choices)
+
+    def _log(self, inverse_root: Tensor) -> Tensor:
+        return (
+            self._pieces(_matrix(inverse_root)).amin(-1).nan_to_num(-torch.inf, neginf=-torch.inf)
+        )
+
+    def _expand(self, inverse_root: Tensor, smoothing: float) -> Expansion:
+        matrix = _matrix(inverse_root)
+        pieces = self._pieces(matrix).nan_to_num(-1e6, neginf=-1e6)
+        soft = SoftMinimum.of(pieces, max(smoothing, TINY))
+        gradient = self._gradient(matrix, soft.shares)
+
+        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+            changes = directions.matrices().transpose(0, 1)
+            sizes = (inverse_root.mT @ changes @ inverse_root).norm(dim=(2, 3), keepdim=True)
+            steps = _SPACING / sizes.clamp_min(TINY)
+            moved = in_chunks(
+                lambda m: self._gradient(m, soft.shares),
+                matrix + steps * changes,
+                8 * matrix.numel(),
+            )
+            form = ((gradient - moved) / steps * weights[:, None, None]).flatten(
+                1
+            ) @ changes.flatten(1).T
+            form = (form + form.T) / 2
+            if self.is_smooth:
+                return form
+            slopes = torch.stack(
+                [directions.pair(g) for g in self._each_gradient(matrix, pieces.shape[-1])], 1
+            )
+            return add_outer(
+                form,
+                soft.centred(slopes).flatten(0, 1),
+                (weights[:, None] * soft.stiffness).flatten(),
+            )
+
+        exact = pieces.amin(-1)
+        smooth = exact if self.is_smooth else soft.value
+        return Expansion(exact, smooth, gradient, (soft.shares * pieces).sum(-1), curvature)
+
+    def face(self, matrix: Tensor) -> Face:
+        levels, order = self._pieces(matrix)[0].sort()
+        return Face(levels - levels[0], gradients=self._each_gradient(matrix, len(levels))[order])
+
+
+def _matrix(inverse_root: Tensor) -> Tensor:
+    root = torch.linalg.inv(inverse_root)
+    return root.mT @ root

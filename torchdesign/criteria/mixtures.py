@@ -1,0 +1,89 @@
+"""One result from an objective's many scenarios: their mean, or their minimum."""
+
+import torch
+from torch import Tensor
+
+from .directions import Directions, add_outer
+from .objective import FACE_SMOOTHING, Expansion, Face, Objective
+from .smoothing import SoftMinimum
+
+
+class Mixture(Objective):
+    """Base of the objectives that `_combine` the (..., k) results of an `inner` one."""
+
+    def __init__(self, inner: Objective) -> None:
+        self.inner, self.bases = inner, inner.bases
+        self.is_smooth, self.allows_singular = inner.is_smooth, inner.allows_singular
+        self.power, self.multiple = inner.power, inner.multiple
+
+    def _combine(self, levels: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log_information(self, matrix: Tensor) -> Tensor:
+        return self._combine(self.inner.log_information(matrix))
+
+    def score(self, root: Tensor) -> Tensor:
+        return self._combine(self.inner.score(root))
+
+
+class Mean(Mixture):
+    """The weighted mean of the scenarios' textbook values: a power mean of their information."""
+
+    def __init__(self, inner: Objective, weights: Tensor) -> None:
+        super().__init__(inner)
+        self.weights, self.is_determinant = weights, inner.is_determinant and not inner.power
+
+    def _combine(self, levels: Tensor) -> Tensor:
+        if not self.power:
+            return (self.weights * levels).sum(-1, keepdim=True)
+        return (self.weights.log() + self.power * levels).logsumexp(-1, keepdim=True) / self.power
+
+    def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
+        inner = self.inner.expand(matrix, smoothing)
+        smooth = self._combine(inner.smooth)
+        levels = inner.smooth.nan_to_num(neginf=-1e6)
+        shares = (self.weights.log() + self.power * levels).softmax(-1)
+        ceiling = smooth + (inner.ceiling - inner.smooth).amax(-1, keepdim=True)
+
+        def curvature(directions: Directions, weight: Tensor) -> Tensor:
+            form = inner.curvature(directions, weight * shares)
+            if self.power:
+                slopes = directions.pair(inner.gradient)
+                add_outer(form, slopes - shares @ slopes, -self.power * weight * shares)
+            return form
+
+        gradient = shares[..., None, None] * inner.gradient
+        return Expansion(self._combine(inner.exact), smooth, gradient, ceiling, curvature)
+
+
+class Minimum(Mixture):
+    """The least of the scenarios' log information, each less its entry of `offsets`."""
+
+    def __init__(self, inner: Objective, offsets: Tensor) -> None:
+        super().__init__(inner)
+        self.offsets, self.is_smooth = offsets, False
+
+    def _combine(self, levels: Tensor) -> Tensor:
+        return (levels - self.offsets).amin(-1, keepdim=True)
+
+    def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
+        inner = self.inner.expand(matrix, smoothing / 2)
+        soft = SoftMinimum.of(inner.smooth - self.offsets, smoothing / 2)
+        ceiling = (soft.shares * (inner.ceiling - self.offsets)).sum(-1, keepdim=True)
+
+        def curvature(directions: Directions, weight: Tensor) -> Tensor:
+            form = inner.curvature(directions, weight * soft.shares)
+            return add_outer(
+                form, soft.centred(directions.pair(inner.gradient)), weight * soft.stiffness
+            )
+
+        gradient = soft.shares[..., None, None] * inner.gradient
+        return Expansion(
+            self._combine(inner.exact), soft.value[..., None], gradient, ceiling, curvature
+        )
+
+    def face(self, matrix: Tensor) -> Face:
+        inner = self.inner.expand(matrix, 1e-8 if self.inner.allows_singular else FACE_SMOOTHING)
+        levels, order = (inner.exact - self.offsets).sort()
+        own_block = torch.ones_like(levels).diag()[order, :, None, None]
+        return Face(levels - levels[0], gradients=own_block * inner.gradient)

@@ -1,0 +1,169 @@
+"""Criteria on the eigenvalues of M: E, and Kiefer's family."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_number, in_chunks, indices
+from ..errors import InputError
+from .base import Classical
+from .basis import Basis
+from .determinant import Determinant
+from .directions import Directions, add_outer
+from .objective import Expansion, Face, Leaf, Objective
+from .plain import as_matrix, inverse_form
+from .smoothing import unit_root
+
+
+class EOptimality(Classical):
+    """Maximise the smallest eigenvalue of M, which shortens the confidence ellipsoid's longest axis.
+
+    It depends on the parameters' units.
+    """
+
+    name, meaning = "E", "smallest eigenvalue of M"
+
+    def value(self, matrix: Any) -> Tensor:
+        inverse, singular = inverse_form(as_matrix(matrix))
+        # Holding the eigenvector fixed gives the gradient without differentiating through eigh.
+        vector = torch.linalg.eigh(inverse.detach()).eigenvectors[..., -1:]
+        return (1 / (vector.mT @ inverse @ vector)[..., 0, 0]).masked_fill(singular, 0.0)
+
+    def _is_void(self, value: Tensor) -> Tensor:
+        return value <= 0
+
+    def _objective(self, basis: Basis) -> Objective:
+        return SmallestEigenvalue(basis)
+
+
+class PhiOptimality(Classical):
+    """Minimise Kiefer's (trace(M^-p) / m)^(1/p), for p > -1.
+
+    p = 0 has the optima of D, p = 1 those of A, and p = inf those of E.
+    """
+
+    name, meaning, maximized = "Phi", "(trace of M^-p / m)^(1/p)", False
+
+    def __init__(self, p: float) -> None:
+        self.p = math.inf if p == math.inf else as_number(p, "p")
+        if self.p <= -1:
+            raise InputError(f"p must be above -1, not {p}; here p = 1 is A and p = inf is E")
+
+    def value(self, matrix: Any) -> Tensor:
+        inverse, singular = inverse_form(as_matrix(matrix))
+        vectors = torch.linalg.eigh(inverse.detach()).eigenvectors
+        logs = (vectors * (inverse @ vectors)).sum(-2).log()
+        return _log_power_mean(logs, self.p).exp().masked_fill(singular, torch.inf)
+
+    def _objective(self, basis: Basis) -> Objective:
+        if self.p in (0, math.inf):
+            objective = Determinant(basis) if self.p == 0 else SmallestEigenvalue(basis)
+            objective.power = -1.0
+            return objective
+        return PowerSpectrum(basis, self.p)
+
+    def __repr__(self) -> str:
+        return f"PhiOptimality({self.p:g})"
+
+
+def _log_power_mean(logs: Tensor, p: float) -> Tensor:
+    if p in (0, math.inf):
+        return logs.mean(-1) if p == 0 else logs.amax(-1)
+    return ((p * logs).logsumexp(-1) - math.log(logs.shape[-1])) / p
+
+
+class Spectral(Leaf):
+    """A function of the eigenvalues of M^-1 in the user's units."""
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__(basis)
+        size = basis.transform.abs().amax((1, 2))
+        self._transform, self._offset = basis.transform / size[:, None, None], -2 * size.log()
+
+
+class SmallestEigenvalue(Spectral):
+    """Phi = log of the smallest eigenvalue, smoothed to max over t of log t + mu log det(M - tI)."""
+
+    is_smooth = False
+
+    def _covariance(self, inverse_root: Tensor) -> Tensor:
+        half = self._transform @ inverse_root
+        return half.mT @ half
+
+    def _log(self, inverse_root: Tensor) -> Tensor:
+        return self._offset - torch.linalg.eigvalsh(self._covariance(inverse_root))[..., -1].log()
+
+    def _spectrum(self, inverse_root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return Phi, the variances relative to the largest (last), and M-orthonormal vectors."""
+        variances, frame = torch.linalg.eigh(self._covariance(inverse_root))
+        largest = variances[..., -1:]
+        relative = (variances / largest).clamp_min(0)
+        return self._offset - largest[..., 0].log(), relative, inverse_root @ frame
+
+    def _expand(self, inverse_root: Tensor, smoothing: float) -> Expansion:
+        exact, relative, vectors = self._spectrum(inverse_root)
+        barrier = smoothing / relative.shape[-1]
+        gaps = 1 - relative
+        # With t = smallest / (1 + shift), the eigenvalues of M - tI are those of M over `boost`.
+        shift = unit_root(barrier * relative, gaps)
+        boost = (1 + shift) / (gaps + shift)
+        volume = 2 * inverse_root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + boost.log().sum(-1)
+        level = exact - self._offset - shift[..., 0].log1p() - barrier * volume
+        share = barrier / (1 + smoothing)
+        slack_inverse = (vectors * boost[..., None, :]) @ vectors.mT
+        ceiling = exact - (share * (boost * relative).sum(-1)).log()
+
+        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+            scaled = slack_inverse * (share * weights).sqrt()[:, None, None]
+            pull = boost.square() * relative
+            slopes = directions.pair((vectors * pull[:, None]) @ vectors.mT)
+            stiffness = (1 + shift[:, 0]).square() / barrier + (pull * relative).sum(-1)
+            return add_outer(directions.gram(scaled, scaled), slopes, -share * weights / stiffness)
+
+        smooth = self._offset + level / (1 + smoothing)
+        return Expansion(exact, smooth, share * slack_inverse, ceiling, curvature)
+
+    def face(self, matrix: Tensor) -> Face:
+        _, relative, vectors = self._spectrum(self._inverse_root(matrix, 0.0)[0])
+        ratios = 1 / relative[0].flip(0).clamp_min(1e-30)
+        return Face(ratios - 1, vectors=vectors.flip(-1) * ratios.sqrt())
+
+
+class PowerSpectrum(Spectral):
+    """Phi = -log of the power mean of order p of the eigenvalues of M^-1."""
+
+    power = -1.0
+
+    def __init__(self, basis: Basis, p: float) -> None:
+        super().__init__(basis)
+        self._p = p
+
+    def _log(self, inverse_root: Tensor) -> Tensor:
+        logs = 2 * torch.linalg.svdvals(self._transform @ inverse_root).log()
+        return self._offset - _log_power_mean(logs, self._p)
+
+    def _expand(self, inverse_root: Tensor, smoothing: float) -> Expansion:
+        _, spectrum, frame = torch.linalg.svd(self._transform @ inverse_root)
+        logs, vectors, p = 2 * spectrum.clamp_min(1e-300).log(), inverse_root @ frame.mT, self._p
+        shares = (p * logs).softmax(-1)
+        level = self._offset - _log_power_mean(logs, p)
+        gradient = (vectors * shares[..., None, :]) @ vectors.mT
+
+        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+            # Divided differences of x^(p + 1), written so that equal eigenvalues are harmless.
+            apart = -(logs[:, :, None] - logs[:, None]).abs().clamp_min(1e-12)
+            position = indices(logs.shape[-1], logs)
+            larger = shares[:, torch.minimum(position[:, None], position)]
+            table = larger * ((p + 1) * apart).expm1() / apart.expm1() * weights[:, None, None]
+            upper = (table * (2 - (position[:, None] == position).to(table))).triu().sqrt()
+
+            def entries(rows: Tensor) -> Tensor:
+                rotated = Directions(*(side[:, rows] @ vectors[:, None] for side in directions))
+                return (rotated.matrices() * upper[:, None]).transpose(0, 1)[:, upper > 0]
+
+            rows = in_chunks(entries, indices(directions.left.shape[1], logs), 4 * table.numel())
+            return add_outer(rows @ rows.T, directions.pair(gradient), -p * weights)
+
+        return Expansion(level, level, gradient, level, curvature)

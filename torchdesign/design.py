@@ -1,0 +1,191 @@
+"""A design: points with weights, or a list of runs."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from ._tensors import CPU, as_count, as_tensor, as_weights, distinct
+from .errors import InputError
+from .factors import Factors, HasFactors, default_names
+from .tables import Table, fold, is_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Weights typed to two decimals can miss a sum of 1 by this much.
+_WEIGHT_SUM_SLACK = 0.02
+
+
+class Design:
+    """Points (n, d) in the user's units, with weights (n,) that sum to 1.
+
+    Without `weights`, each point is one run. With them the design is approximate, unless `runs`
+    gives a total that makes every weight a whole number of runs. `space` lends its factor names
+    and level labels.
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        weights: Any = None,
+        *,
+        runs: int | None = None,
+        space: HasFactors | None = None,
+    ) -> None:
+        if is_table(points):
+            raise InputError("read a data frame with Design.from_frame(frame, space)")
+        device = points.device if isinstance(points, Tensor) else CPU
+        values = as_tensor(points, "a design's points")
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or values.numel() == 0:
+            raise InputError(f"points must have shape (n, d), not {tuple(values.shape)}")
+        self.points: Tensor = values.to(device)
+        self.weights: Tensor = as_weights(weights, len(values)).to(device)
+        self.runs: int | None = len(values) if weights is None else None
+        self.factors = space.factors if space else Factors(default_names(values.shape[1]))
+        self._named = space is not None
+        self._check_columns()
+        if runs is not None:
+            self.runs = as_count(runs, "runs")
+            if (self.weights * self.runs - self.counts).abs().max() > 1e-6:
+                raise InputError(f"the weights are not multiples of 1/{runs}: use .round({runs})")
+
+    def _check_columns(self) -> None:
+        names = self.factors.names
+        if self.points.shape[1] != len(names):
+            raise InputError(
+                f"the points have {self.points.shape[1]} columns, but the space has "
+                f"{len(names)} factors ({', '.join(names)})"
+            )
+        for name, labels in self.factors.labels.items():
+            codes = self.points[:, names.index(name)]
+            wrong = (codes % 1 != 0) | (codes < 0) | (codes >= len(labels))
+            if wrong.any():
+                raise InputError(
+                    f"column {name!r}, row {int(wrong.nonzero()[0])}: a text level is given by "
+                    f"its index, from 0 to {len(labels) - 1}, not by {float(codes[wrong][0]):g}"
+                )
+
+    @property
+    def counts(self) -> Tensor:
+        """The number of runs at each point, (n,)."""
+        if self.runs is None:
+            raise InputError("this design has weights but no number of runs: use .round(runs)")
+        return (self.weights * self.runs).round().long()
+
+    def round(self, runs: int) -> "Design":
+        """Return an exact design by the efficient rounding of Pukelsheim and Rieder.
+
+        With fewer runs than points, the heaviest points get one run each.
+        """
+        runs = as_count(runs, "runs")
+        merged = self.merged()
+        weights = merged.weights.cpu().numpy()
+        if runs < len(weights):
+            counts = np.zeros_like(weights)
+            counts[np.argsort(-weights, kind="stable")[:runs]] = 1
+        else:
+            # Rounding first keeps 4.0000000001 from becoming 5.
+            counts = np.ceil(np.round((runs - len(weights) / 2) * weights, 9)).clip(min=1)
+            while counts.sum() < runs:
+                counts[np.argmin(counts / weights)] += 1
+            while counts.sum() > runs:
+                counts[np.argmax((counts - 1) / weights)] -= 1
+        return self._like(merged.points, counts, runs).merged()
+
+    def merged(self) -> "Design":
+        """Return the same design with its points distinct, sorted and of positive weight."""
+        used = self.weights > 0
+        points, inverse = distinct(self.points[used])
+        weights = points.new_zeros(len(points)).index_add_(0, inverse, self.weights[used])
+        return self._like(points, weights, self.runs)
+
+    def _like(self, points: Tensor, weights: Any, runs: int | None) -> "Design":
+        return Design(points, weights, runs=runs, space=self if self._named else None)
+
+    def to_frame(self, *, randomize: bool = False, seed: int | None = None) -> "pd.DataFrame":
+        """Return one row for each run or, if approximate, each point with a `weight` column.
+
+        `randomize` shuffles the rows: afresh each time, unless a `seed` is given.
+        """
+        import pandas as pd
+
+        rows = self.points if self.runs is None else self.points.repeat_interleave(self.counts, 0)
+        frame = pd.DataFrame(rows.cpu().numpy().copy(), columns=list(self.factors.names))
+        for name, labels in self.factors.labels.items():
+            frame[name] = pd.Categorical.from_codes(frame[name].astype(int), list(labels))
+        if self.runs is None:
+            frame[spare_name("weight", self.factors)] = self.weights.cpu().numpy().copy()
+        if randomize:
+            order = np.random.default_rng(seed).permutation(len(frame))
+            frame = frame.iloc[order].reset_index(drop=True)
+        return frame
+
+    @classmethod
+    def from_frame(cls, frame: Any, space: HasFactors) -> "Design":
+        """Read a table with a column for each factor of `space`.
+
+        Each row is one run, unless there is a `weight` column, which must sum to 1. Other
+        columns are ignored.
+        """
+        table = Table(frame)
+        points = table.points(space.factors)
+        position = table.find(spare_name("weight", space.factors))
+        if position is None:
+            return cls(points, space=space)
+        weights = table.numbers(position)
+        if not math.isclose(weights.sum(), 1, abs_tol=_WEIGHT_SUM_SLACK):
+            raise InputError(
+                f"column {table.headers[position]!r} sums to {float(weights.sum()):g}. If it "
+                "holds design weights, scale them to sum to 1; if a measurement, rename or drop it"
+            )
+        return cls(points, weights, space=space)
+
+    def __str__(self) -> str:
+        names = self.factors.names
+        rows = [[*names, spare_name("weight" if self.runs is None else "runs", self.factors)]]
+        amounts = self.weights if self.runs is None else self.counts
+        columns = zip(names, self.points.T.tolist(), strict=True)
+        cells = [self._column(name, values) for name, values in columns]
+        shown = [f"{a:.6f}" if self.runs is None else str(a) for a in amounts.tolist()]
+        rows += [list(row) for row in zip(*cells, shown, strict=True)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        if len(lines) > 32:
+            lines = [*lines[:21], f"... {len(lines) - 21} more points: see .to_frame()"]
+        return "\n".join(lines)
+
+    def _column(self, name: str, values: list[float]) -> list[str]:
+        """Show enough digits to tell the values apart, however far from zero they lie."""
+        if name in self.factors.labels:
+            return [self.factors.show(name, value) for value in values]
+        size, spread = max(map(abs, values)), max(values) - min(values)
+        digits = 6 + (max(0, int(math.log10(size / spread))) if spread else 0)
+        return [f"{0 if abs(v) < 1e-13 * size else v:.{min(digits, 17)}g}" for v in values]
+
+    __repr__ = __str__
+
+
+def spare_name(name: str, factors: Factors) -> str:
+    """Return `name`, prefixed until it differs from every factor's."""
+    while fold(name) in map(fold, factors.names):
+        name = f"design_{name}"
+    return name
+
+
+def as_design(source: Any, space: HasFactors) -> Design:
+    """Read a `Design`, data frame or array of runs as a design with the columns of `space`."""
+    if is_table(source):
+        return Design.from_frame(source, space)
+    if not isinstance(source, Design):
+        return Design(source, space=space)
+    theirs, ours = source.factors, space.factors
+    anonymous = theirs.names == default_names(len(theirs.names)) and not theirs.labels
+    if theirs == ours or (anonymous and set(theirs.names) != set(ours.names)) or not source._named:
+        points = source.points
+    else:
+        frame = Design(source.points, space=source).to_frame()
+        points = Table(frame).points(ours)
+    return Design(points, source.weights, runs=source.runs, space=space)

@@ -1,0 +1,10 @@
+"""Regression vectors, as modules from (n, d) points to (n, m) or (n, r, m)."""
+
+from .base import Model
+from .formula import Formula
+from .glm import GLM
+from .nonlinear import Nonlinear
+from .ode import ODE
+from .response_surface import ResponseSurface
+
+__all__ = ["GLM", "ODE", "Formula", "Model", "Nonlinear", "ResponseSurface"]

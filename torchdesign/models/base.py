@@ -1,0 +1,91 @@
+"""What the solvers ask of a model beyond `forward`."""
+
+import copy
+import itertools
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import CPU, EPSILON
+from ..errors import ModelError
+from ..factors import Factors
+from ..information import as_features
+from ..spaces import Space
+
+
+class Coding(NamedTuple):
+    """A better conditioned `model`, whose vector is f @ `matrix`, and log |det matrix|."""
+
+    model: "Model"
+    matrix: Tensor | None = None
+    log_determinant: float = 0.0
+
+
+class Model(nn.Module):
+    """Base of the built-in models. Any other module or function is wrapped in one when used."""
+
+    #: One name for each entry of the regression vector; empty if they have none.
+    parameter_names: tuple[str, ...] = ()
+    #: The guessed parameters, (m,), of a model whose regression vector depends on them.
+    nominal: Tensor | None
+    #: Relative rounding error of the regression vector.
+    precision = EPSILON
+
+    def __init__(self, nominal: Tensor | None = None) -> None:
+        super().__init__()
+        self.register_buffer("nominal", nominal)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model's tensors live."""
+        return next((t.device for t in itertools.chain(self.buffers(), self.parameters())), CPU)
+
+    def _on(self, space: Space) -> "Model":
+        """Return this model reading its factors from the columns of `space`."""
+        return self
+
+    def _coded(self, space: Space) -> Coding:
+        return Coding(self)
+
+    def _degree(self) -> int | None:
+        """Return the total degree in the continuous factors, if the model is a polynomial."""
+        return None
+
+    def _is_weighted(self) -> bool:
+        """Say whether f differs from the gradient of the mean, as it does unless the noise is 1."""
+        return False
+
+    def _has_known_noise(self) -> bool:
+        """Say whether the mean fixes the variance, as for counts and proportions."""
+        return False
+
+    def _at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+        """Return (k, n, r, m) vectors at the (k, m) parameter `values`, or the nominal ones.
+
+        With `mean`, return the gradient of the mean response, not scaled by the noise.
+        """
+        return as_features(self(points), points)[None]
+
+    def _copy(self) -> Self:
+        """Return a copy whose attributes can be replaced without touching this model."""
+        twin = copy.copy(self)
+        twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
+        return twin
+
+
+def check_points(points: Tensor, factors: Factors) -> Tensor:
+    """Return `points` as floating point, if they have a column for each factor."""
+    if not isinstance(points, Tensor) or points.ndim != 2 or points.shape[1] != len(factors.names):
+        raise ModelError(
+            f"the model has {len(factors.names)} factors ({', '.join(factors.names)}) and needs a "
+            f"tensor of shape (n, {len(factors.names)}), not {tuple(getattr(points, 'shape', ()))}"
+        )
+    return points if points.is_floating_point() else points.double()
+
+
+def describe_parameters(names: tuple[str, ...], values: Tensor, nominal: Tensor) -> str:
+    """Return " when a = 1" for those parameter `values` that are not nominal."""
+    triples = zip(names, values.tolist(), nominal.tolist(), strict=True)
+    changed = [f"{name} = {value:.6g}" for name, value, guess in triples if value != guess]
+    return " when " + ", ".join(changed) if changed else ""

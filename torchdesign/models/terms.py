@@ -1,0 +1,108 @@
+"""Linear models whose entries are products of powers, level indicators and expressions."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import CPU, as_tensor
+from ..expression import Expression
+from ..factors import Factors
+from ..spaces import Space
+from .base import Coding, Model, check_points
+
+
+class Indicator(NamedTuple):
+    """One where the factor in `column` has this `level`, and zero elsewhere."""
+
+    column: int
+    level: float
+
+
+class Term(NamedTuple):
+    """The product of each factor to its entry of `powers`, and of the `others`."""
+
+    powers: tuple[int, ...]
+    others: tuple[Indicator | Expression, ...] = ()
+
+    def with_power(self, column: int, power: int) -> "Term":
+        """Return this term with one power replaced."""
+        return Term((*self.powers[:column], power, *self.powers[column + 1 :]), self.others)
+
+
+class Terms(Model):
+    """A regression vector with one entry for each term."""
+
+    _selectors: Tensor
+    _centre: Tensor | None
+    _scale: Tensor | None
+
+    def __init__(self, factors: Factors, terms: Sequence[Term]) -> None:
+        super().__init__()
+        self.factors, self._terms = factors, list(terms)
+        self._others = list(dict.fromkeys(other for term in terms for other in term.others))
+        # Every entry is a product of `depth` picks from: 1, the factors, the others. Picking by
+        # matrix product is several times faster than indexing, above all in the backward pass.
+        dim = len(factors.names)
+        picks = [
+            [1 + column for column, power in enumerate(term.powers) for _ in range(power)]
+            + [1 + dim + self._others.index(other) for other in term.others]
+            for term in terms
+        ]
+        depth = max(1, *map(len, picks))
+        padded = torch.tensor([row + [0] * (depth - len(row)) for row in picks], device=CPU)
+        selectors = torch.nn.functional.one_hot(padded, 1 + dim + len(self._others))
+        self.register_buffer("_selectors", selectors.permute(1, 2, 0).contiguous().double())
+        self.register_buffer("_centre", None)
+        self.register_buffer("_scale", None)
+
+    def forward(self, points: Tensor) -> Tensor:
+        points = check_points(points, self.factors)
+        atoms = points
+        if self._centre is not None and self._scale is not None:
+            atoms = (points - self._centre.to(points)) / self._scale.to(points)
+        if self._others:
+            columns = self.factors.columns(points)
+            others = [
+                (points[:, other.column] == other.level).to(points.dtype)
+                if isinstance(other, Indicator)
+                else other(columns, points[:, 0])
+                for other in self._others
+            ]
+            atoms = torch.cat([atoms, torch.stack(others, 1)], 1)
+        picked = [torch.addmm(s[0], atoms, s[1:]) for s in self._selectors.to(points)]
+        return math.prod(picked[1:], start=picked[0])
+
+    def _degree(self) -> int | None:
+        polynomial = all(isinstance(other, Indicator) for other in self._others)
+        return max(sum(term.powers) for term in self._terms) if polynomial else None
+
+    def _coded(self, space: Space) -> Coding:
+        """Centre each factor whose lower powers are all present: the span stays the same.
+
+        Raw powers of a range far from zero lose their differences to rounding.
+        """
+        position = {term: index for index, term in enumerate(self._terms)}
+        centre, scale = ((space.low + space.high) / 2).tolist(), space.scale.tolist()
+        for column in range(space.dim):
+            raised = [term for term in self._terms if term.powers[column]]
+            if any(t.with_power(column, t.powers[column] - 1) not in position for t in raised):
+                centre[column] = 0.0
+        if len(position) < len(self._terms) or (not any(centre) and set(scale) == {1.0}):
+            return Coding(self)
+        matrix = [[0.0] * len(position) for _ in position]
+        for term, index in position.items():
+            spans = [range(0 if c else p, p + 1) for p, c in zip(term.powers, centre, strict=True)]
+            for lower in itertools.product(*spans):
+                matrix[position[Term(lower, term.others)]][index] = math.prod(
+                    math.comb(p, q) * (-c / h) ** (p - q) / h**q
+                    for p, q, c, h in zip(term.powers, lower, centre, scale, strict=True)
+                )
+        twin = self._copy()
+        twin._centre = as_tensor(centre, "the centre").to(self.device)
+        twin._scale = space.scale.to(self.device)
+        change = as_tensor(matrix, "the powers of the ranges").to(self.device)
+        return Coding(twin, change, float(change.diagonal().log().sum()))

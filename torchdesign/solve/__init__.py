@@ -1,0 +1,1 @@
+"""The ready loops: from a problem to a design with its bound."""

@@ -1,0 +1,66 @@
+"""From the solver's particles to a design that a person can read, at no cost to its bound."""
+
+import math
+
+
+from .monitor import Monitor
+from .newton import Ascent
+from .problem import Particles, Problem
+from .tidy import merge, reduce
+
+# Each try merges within a radius and drops weights below a share of the largest. The boldest one
+# that keeps the bound wins.
+_TRIES = ((3e-2, 1e-3), (1e-3, 1e-5), (1e-6, 1e-7), (1e-9, 1e-11))
+# Designs up to this many points times factors get a last Newton polish of their positions.
+_MAX_POLISHED = 160
+# The gap to which weights are polished. A singular design needs it: its points must make the
+# target estimable, and they miss by about the smoothing.
+_POLISH = 1e-10
+
+
+def finish(problem: Problem, design: Particles, floor: float, monitor: Monitor) -> Particles:
+    """Return the shortest design tried whose log information reaches `floor`, or else the best."""
+    best, best_level = design, -math.inf
+    for radius, negligible in _TRIES:
+        trial = design.keep(design.weights > negligible * design.weights.max())
+        trial = reduce(problem, merge(problem, trial, radius))
+        trial, level = _polish(problem, trial, floor, radius, negligible, monitor)
+        if level >= floor:
+            return trial
+        if level > best_level:
+            best, best_level = trial, level
+    return best
+
+
+def _polish(
+    problem: Problem,
+    design: Particles,
+    floor: float,
+    radius: float,
+    negligible: float,
+    monitor: Monitor,
+) -> tuple[Particles, float]:
+    objective, level = problem.objective, problem.score(design)
+    small = design.points.numel() <= _MAX_POLISHED
+    if (
+        monitor.timed_out
+        or monitor.interrupted
+        or (level >= floor and not (small and (objective.is_smooth or objective.allows_singular)))
+    ):
+        return design, level
+    if level == -math.inf and not objective.allows_singular:
+        return design, level
+    move = problem.space.size is None and (
+        small or level < floor and design.points.numel() <= 4 * _MAX_POLISHED
+    )
+    start = 1e-5 if level == -math.inf else min(max(floor - level, 1e-8), 1e-2)
+    target = _POLISH if objective.is_smooth or objective.allows_singular else 3e-8
+    polished = Ascent(problem, monitor, move=move).run(design, start, target, steps=30).design
+    polished = merge(
+        problem,
+        polished.keep(polished.weights > 1e-2 * negligible * polished.weights.max()),
+        radius,
+    )
+    reached = problem.score(polished)
+    # A singular design that scores a little higher only because it is not quite estimable loses.
+    return (polished, reached) if reached >= min(level - 1e-12, floor) else (design, level)

@@ -1,0 +1,172 @@
+"""The paper's particle flow as a ready loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import as_count, own_grad_mode
+from ..criteria.base import singular_error
+from ..errors import InputError, unknown_name
+from ..optim import CWSA, WGF
+from ..optim.base import check_convex
+from ..spaces import Space
+from .exact import check_runs
+from .monitor import Monitor
+from .optimum import Solution, pose, solve
+from .problem import Particles, Problem
+from .relocation import Relocation
+from .result import Result
+from .rules import Rules
+from .status import Status
+
+# The flow has arrived once its speed, relative to the information, is below this.
+_STATIONARY = 1e-5
+# Progress is judged over this many steps. Less than the first gain in log information calls for a
+# relocation; less than the second, after the last relocation, ends the run.
+_WINDOW, _SLOW, _LEVEL = 20, 2e-3, 2e-6
+# Steps after which particles are relocated even though they still gain.
+_LONGEST_STRETCH = 150
+# A relocation that gains less than this is the last.
+_WORTHWHILE = 1e-3
+# Particles times the entries of their Jacobians: the limit keeps a step under 4 GB.
+MAX_ENTRIES = 2**26
+
+
+def particle_flow(
+    model: Any,
+    space: Space,
+    criterion: Any,
+    *,
+    particles: int = 100,
+    steps: int = 1000,
+    relocate: bool = True,
+    solver: str = "torch",
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Let equal-weight particles flow from a uniform start: by WGF if smooth, else by CWSA.
+
+    Mass cannot flow between basins, so the flow alone gets trapped. With `relocate`, particles
+    are exchanged for better points whenever it slows, and the move is kept if it helped.
+    `solver` is CWSA's.
+    """
+    particles, steps, seed = (
+        as_count(particles, "particles"),
+        as_count(steps, "steps", 0),
+        as_count(seed, "seed", 0),
+    )
+    if solver not in ("torch", "cvxpylayers"):
+        raise InputError(unknown_name(solver, ("torch", "cvxpylayers"), "solver"))
+    monitor = Monitor(time_limit, progress, steps)
+    with own_grad_mode():
+        problem = pose(model, check_convex(space, "particle_flow"), criterion)
+        check_particles(problem, particles, space.dim)
+        optimum = solve(problem, 1e-6, monitor.for_bound(), seed, tidy=False)
+        flow = _Flow(optimum, problem.here(space.sample(particles, seed)), solver, monitor)
+        status = Status.INTERRUPTED
+        with monitor:
+            status = flow.run(steps, np.random.default_rng(seed) if relocate else None)
+        return Result._of(
+            optimum.of(Particles.equal(flow.best)), status, monitor, particles, merge=False
+        )
+
+
+def check_particles(problem: Problem, particles: int, copies: int) -> None:
+    """Refuse too few particles for the model, or too many for memory."""
+    check_runs(problem, particles, Rules(problem.space), "particles")
+    if particles * problem.width * copies > MAX_ENTRIES:
+        raise InputError(
+            f"{particles} particles are too many here: the limit is {MAX_ENTRIES // (problem.width * copies)}"
+        )
+
+
+class _Flow:
+    def __init__(self, optimum: Solution, start: Tensor, solver: str, monitor: Monitor) -> None:
+        self._optimum, self._problem, self._solver, self._monitor = (
+            optimum,
+            optimum.problem,
+            solver,
+            monitor,
+        )
+        self._positions = torch.nn.Parameter(start)
+        self.best, self._levels = start.clone(), [optimum.of(Particles.equal(start)).level]
+        if self._levels[0] == -math.inf:
+            raise singular_error()
+        self._highest = self._levels[0]
+        monitor.record(self._problem.value(self._highest))
+
+    def run(self, steps: int, generator: np.random.Generator | None) -> Status:
+        relocating, step, stretch = generator is not None, self._stepper(), 0
+        for count in range(steps):
+            if self._monitor.should_stop():
+                return Status.INTERRUPTED if self._monitor.interrupted else Status.TIME_LIMIT
+            level, speed = step()
+            self._note(level)
+            stretch += 1
+            gain = self._highest - max(self._levels[:-_WINDOW]) if stretch > _WINDOW else math.inf
+            if generator is not None and relocating and count < steps - 1:
+                if (
+                    speed < _STATIONARY
+                    or gain < _SLOW
+                    or stretch >= min(_LONGEST_STRETCH, steps // 2)
+                ):
+                    relocating = self._relocate(generator) > _WORTHWHILE
+                    step, stretch = self._stepper(), 0
+            elif speed < _STATIONARY:
+                return Status.STATIONARY
+            elif generator is not None and gain < _LEVEL:
+                return Status.FINISHED
+        return Status.STEP_LIMIT
+
+    def _note(self, level: float) -> None:
+        self._levels.append(level)
+        if level > self._highest:
+            self.best, self._highest = self._positions.detach().clone(), level
+        self._monitor.record(self._problem.value(level))
+
+    def _stepper(self) -> Callable[[], tuple[float, float]]:
+        """Return a function that takes one step, and returns the level reached and the speed."""
+        problem, positions = self._problem, self._positions
+        objective, weights = problem.objective, Particles.equal(positions.detach()).weights
+        if not objective.is_smooth:
+            ascent = CWSA([positions], problem.space, None, objective, solver=self._solver)
+
+            def steepest_step() -> tuple[float, float]:
+                ascent.step()
+                return ascent._level, ascent.relative_stationarity
+
+            return steepest_step
+        descent = WGF([positions], problem.space)
+
+        def measure() -> float:
+            with torch.enable_grad():
+                matrix = problem.matrix(problem.features(positions), weights)
+            expansion = objective.expand(matrix, 0.0)
+            positions.grad = torch.autograd.grad(matrix, positions, -expansion.gradient)[
+                0
+            ].nan_to_num(0.0, 0.0, 0.0)
+            return float(expansion.exact)
+
+        def gradient_step() -> tuple[float, float]:
+            descent.step()
+            return measure(), descent.stationarity
+
+        measure()
+        return gradient_step
+
+    def _relocate(self, generator: np.random.Generator) -> float:
+        """Move the particles to the best design that exchanges find; return the gain."""
+        count, before = len(self.best), self._highest
+        search = Relocation(
+            self._optimum, count, Rules(self._problem.space), self._monitor.for_bound(), generator
+        )
+        search.search(Particles.equal(self.best), self._optimum.design.points, fresh=False)
+        assert search.best is not None
+        points, weights = search.best.design
+        self._positions.copy_(points.repeat_interleave((weights * count).round().long(), 0))
+        return search.best.level - before

@@ -1,0 +1,136 @@
+"""Where the sensitivity is highest: the search behind new particles and behind the bound."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import in_chunks
+from ..spaces.search import Peaks, find_peaks, hop, scatter, spread_out
+from .problem import Problem
+
+# Features are kept in memory up to this many entries (256 MB), and computed anew beyond it.
+_CACHED = 2**25
+# The lattice is listed up to this many points, which takes in three levels of eight factors.
+LATTICE = 3**8
+# Fresh points in a thorough search, and the fewest when each costs many scenarios.
+_FRESH, _LEAST_FRESH = 2**13, 2**10
+# Cells whose best point is climbed from, in a quick search and in a thorough one.
+_QUICK_CELLS, _THOROUGH_CELLS = 24, 128
+
+
+class Certificate(NamedTuple):
+    """No design has log information above `upper`, if no sensitivity for H is above `highest`."""
+
+    problem: Problem
+    gradient: Tensor
+    ceiling: float
+    highest: float
+
+    @property
+    def upper(self) -> float:
+        """The bound on the optimum."""
+        return self.ceiling + float(np.log(self.highest))
+
+
+class Sites:
+    """Fixed points, whose features are kept if they fit."""
+
+    def __init__(self, problem: Problem, points: Tensor) -> None:
+        self._problem, self.points = problem, problem.here(points)
+        self._features = (
+            problem.features(self.points) if len(points) * problem.width <= _CACHED else None
+        )
+
+    def sensitivity(self, gradient: Tensor) -> Tensor:
+        """Return the sensitivity at every point."""
+        if self._features is None:
+            return sensitivity_at(self._problem, gradient, self.points)
+        return self._problem.sensitivity(self._features, gradient)
+
+
+def sensitivity_at(problem: Problem, gradient: Tensor, points: Tensor) -> Tensor:
+    """Return the (n,) sensitivities at (n, d) points."""
+    return in_chunks(
+        lambda rows: problem.sensitivity(problem.features(rows), gradient),
+        points,
+        4 * problem.width,
+    )
+
+
+class Pool:
+    """A coarse lattice, and points scattered over the space. A listed space is its own lattice."""
+
+    def __init__(self, problem: Problem, generator: np.random.Generator) -> None:
+        self._problem, self._generator, self._space = problem, generator, problem.space
+        listed = self._space._listed()
+        #: Whether the lattice is the whole space, so that its maximum is exact.
+        self.is_complete = listed is not None
+        most = (
+            LATTICE
+            if problem.scenarios == 1
+            else max(256, min(LATTICE, _CACHED // 16 // problem.width))
+        )
+        self.lattice = Sites(
+            problem, self._space._lattice(most, generator) if listed is None else listed
+        )
+        self._is_sample = listed is None and len(self.lattice.points) > most / 2
+
+    @functools.cached_property
+    def scattered(self) -> Sites:
+        """The anchors, which already crowd around the model's narrow features."""
+        anchors = max((basis.anchors for basis in self._problem.objective.bases), key=len)
+        others = [
+            b.anchors[len(self._problem.setting.anchors) :]
+            for b in self._problem.objective.bases
+            if b.anchors is not anchors
+        ]
+        points = torch.cat([anchors, *others])
+        return Sites(
+            self._problem,
+            points if self._problem.existing is None else points[self._space.contains(points)],
+        )
+
+    def on_lattice(self, gradient: Tensor, support: Tensor, count: int) -> Peaks:
+        """Return about `count` of the highest points of the lattice."""
+        points, values = self.lattice.points, self.lattice.sensitivity(gradient)
+        best = values.topk(min(count, len(values))).indices
+        if self.is_complete and len(values) > LATTICE:
+            # The top of a large table is one cluster; cells bring in the other peaks.
+            leaders = values.topk(min(len(values), 64 * count)).indices
+            best = torch.cat(
+                [
+                    best[: count // 4],
+                    leaders[spread_out(points[leaders], values[leaders], count, self._space)],
+                ]
+            )
+        if not self._is_sample:
+            return Peaks.ranked(points[best], values[best])
+        function = functools.partial(sensitivity_at, self._problem, gradient)
+        starts = torch.cat(
+            [points[best[: count // 2]], support[:: max(1, 2 * len(support) // count)]]
+        )
+        found = hop(function, starts, function(starts), self._space, 1e-9)
+        return Peaks.ranked(
+            torch.cat([found.points, points[best]]), torch.cat([found.values, values[best]])
+        )
+
+    def search(self, gradient: Tensor, support: Tensor, accuracy: float, thorough: bool) -> Peaks:
+        """Climb from the `support` and the best of the pool; if `thorough`, of fresh points too."""
+        if self.is_complete:
+            return self.on_lattice(gradient, support, 4 * self._problem.size)
+        function = functools.partial(sensitivity_at, self._problem, gradient)
+        points = [self.scattered.points, self.lattice.points]
+        values = [self.scattered.sensitivity(gradient), self.lattice.sensitivity(gradient)]
+        if thorough:
+            count = max(_LEAST_FRESH, min(_FRESH, _CACHED // 16 // self._problem.width))
+            points.insert(0, self._problem.here(scatter(self._space, count, self._generator)))
+            values.insert(0, function(points[0]))
+        cells = max(_THOROUGH_CELLS if thorough else _QUICK_CELLS, self._problem.size)
+        cells = max(8, min(cells, _CACHED // 256 // self._problem.width))
+        pool = torch.cat(points)
+        chosen = pool[spread_out(pool, torch.cat(values), cells, self._space)]
+        starts = torch.cat([chosen, support[:: max(1, len(support) // (4 * cells))]])
+        return find_peaks(function, starts, self._space, accuracy)

@@ -1,0 +1,91 @@
+"""Particle swarm optimisation: the paper's baseline."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import as_count, own_grad_mode
+from ..spaces import Space
+from .flow import check_particles
+from .monitor import Monitor
+from .optimum import pose, solve
+from .problem import Particles, Problem
+from .result import Result
+from .status import Status
+
+# The paper's settings: the pull toward each best, the first and last inertia, and the top speed as
+# a share of half the bounding box (its upper bound, for the paper's symmetric boxes).
+_PULL, _INERTIA, _TOP_SPEED = 2.0, (0.9, 0.4), 0.2
+
+
+def particle_swarm(
+    model: Any,
+    space: Space,
+    criterion: Any,
+    *,
+    particles: int = 100,
+    swarm: int = 100,
+    steps: int = 1000,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run the paper's particle swarm, whose `swarm` members are each a design of `particles` runs.
+
+    Members move in the bounding box, and are projected onto the space to be scored. It is here as
+    a baseline: `optimal_design(..., runs=particles)` is faster and better.
+    """
+    particles, swarm = as_count(particles, "particles"), as_count(swarm, "swarm")
+    steps, seed = as_count(steps, "steps", 0), as_count(seed, "seed", 0)
+    monitor, generator = Monitor(time_limit, progress, steps), np.random.default_rng(seed)
+    with own_grad_mode():
+        problem = pose(model, space, criterion)
+        check_particles(problem, particles, swarm)
+        low, high = problem.here(space.low), problem.here(space.high)
+        limit = _TOP_SPEED * (high - low) / 2
+
+        def uniform() -> Tensor:
+            return problem.here(torch.from_numpy(generator.random((swarm, particles, space.dim))))
+
+        position, velocity = torch.lerp(low, high, uniform()), limit * (2 * uniform() - 1)
+        own_best, own_level = position, _levels(problem, position)
+        monitor.record(problem.value(float(own_level.max())))
+        with monitor:
+            for inertia in np.linspace(*_INERTIA, steps):
+                if monitor.should_stop():
+                    break
+                velocity = velocity.mul_(inertia).addcmul_(
+                    uniform(), own_best - position, value=_PULL
+                )
+                velocity = velocity.addcmul_(
+                    uniform(), own_best[own_level.argmax()] - position, value=_PULL
+                )
+                position = (position + velocity.clamp_(-limit, limit)).clamp_(low, high)
+                level = _levels(problem, position)
+                better = level > own_level
+                own_best, own_level = (
+                    torch.where(better[:, None, None], position, own_best),
+                    torch.where(better, level, own_level),
+                )
+                monitor.record(problem.value(float(own_level.max())))
+        status = (
+            Status.INTERRUPTED
+            if monitor.interrupted
+            else Status.TIME_LIMIT
+            if monitor.timed_out
+            else Status.STEP_LIMIT
+        )
+        best = Particles.equal(space.project(own_best[own_level.argmax()]))
+        solution = solve(problem, 1e-6, monitor.for_bound(), seed, tidy=False).of(best)
+        return Result._of(solution, status, monitor, particles, merge=False)
+
+
+def _levels(problem: Problem, members: Tensor) -> Tensor:
+    """Return the log information of each of the (swarm, n, d) members."""
+    features = problem.features(problem.space.project(members.flatten(0, 1)))
+    features = features.unflatten(1, members.shape[:2]).transpose(0, 1)
+    return problem.objective.log_information(
+        problem.matrix(features, Particles.equal(members[0]).weights)
+    )[:, 0]

@@ -1,0 +1,110 @@
+"""Making a design short: merging near repeats, and dropping the points that M does not need."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import TINY
+from ..criteria.directions import Directions
+from .problem import Particles, Problem
+
+# A point whose f f^T lies this close to the span of the others', relative to its size, is in it.
+_DEPENDENT = 1e-13
+
+
+def merge(problem: Problem, design: Particles, radius: float) -> Particles:
+    """Join each point to the heaviest one whose regression vector is within `radius` of its own.
+
+    Distance between whitened vectors knows neither the factors' units nor their many scales.
+    """
+    order = design.weights.argsort(descending=True, stable=True)
+    points, weights = design.points[order], design.weights[order]
+    vectors = _vectors(problem, points)
+    sizes = vectors.norm(dim=1)
+    close = _distances(vectors) <= radius * torch.minimum(sizes[:, None], sizes)
+    levels = points[:, problem.space.discrete.to(points.device)]
+    if levels.shape[1]:
+        close &= torch.cdist(levels, levels, p=torch.inf) == 0
+    close |= torch.cdist(points, points, p=torch.inf) == 0
+    neighbours, group = close.cpu().numpy(), np.full(len(points), -1)
+    for index in range(len(points)):
+        if group[index] < 0:
+            group[neighbours[index] & (group < 0)] = index
+    leaders, members = (
+        torch.from_numpy(a).to(points.device) for a in np.unique(group, return_inverse=True)
+    )
+    if len(leaders) == len(points):
+        return design
+    total = weights.new_zeros(len(leaders)).index_add_(0, members, weights)
+    shift = torch.zeros_like(points[leaders]).index_add_(
+        0, members, weights[:, None] * (points - points[leaders][members])
+    )
+    centres = problem.space._slide(points[leaders], shift / total[:, None].clamp_min(TINY))
+    # Equal vectors can lie far apart, as a period does, and then their mean is no stand-in.
+    faithful = (_vectors(problem, centres) - vectors[leaders]).norm(dim=1) <= radius * sizes[
+        leaders
+    ]
+    return Particles(torch.where(faithful[:, None], centres, points[leaders]), total)
+
+
+def _vectors(problem: Problem, points: Tensor) -> Tensor:
+    return problem.features(points).transpose(0, 1).flatten(1)
+
+
+def _distances(vectors: Tensor) -> Tensor:
+    exact = len(vectors) ** 2 * vectors.shape[1] < 2**22
+    return torch.cdist(
+        vectors,
+        vectors,
+        compute_mode="donot_use_mm_for_euclid_dist" if exact else "use_mm_for_euclid_dist",
+    )
+
+
+def reduce(problem: Problem, design: Particles) -> Particles:
+    """Return a design with the same M, or a larger multiple, whose f f^T are independent.
+
+    This is Caratheodory's argument, run as simplex pivots; it leaves at most m(m + 1)/2 points.
+    """
+    features = problem.features(design.points)
+    eye = torch.ones_like(features[:, 0, 0]).diag_embed()
+    gram = Directions(features, features).gram(eye, eye).cpu()
+    sizes = gram.diagonal().sqrt().clamp_min(TINY)
+    gram = gram / sizes / sizes[:, None]
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    if not failed and factor.diagonal().min() ** 2 > 1e3 * _DEPENDENT:
+        return design
+    mass = _pivot(gram.numpy(), (design.weights.cpu() * sizes).numpy(), 1 / sizes.numpy())
+    weights = (torch.from_numpy(mass) / sizes).to(design.weights)
+    return Particles(design.points, weights).keep(weights > 0)
+
+
+def _pivot(gram: np.ndarray, mass: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Shift `mass` along the null space of `gram`, never raising its cost, until none is left."""
+    from scipy.linalg import blas, lapack, solve_triangular
+
+    factor, order, rank, _ = lapack.dpstrf(gram, tol=_DEPENDENT * len(gram))
+    basic, others = order[:rank] - 1, order[rank:] - 1
+    lightest = np.argsort(mass[others], kind="stable")
+    others = others[lightest]
+    tableau = np.asfortranarray(
+        solve_triangular(factor[:rank, :rank], factor[:rank, rank:][:, lightest])
+    )
+    held, result = mass[basic], np.zeros_like(mass)
+    for position, index in enumerate(others):
+        column = tableau[:, position]
+        # Emptying this point into the basis keeps M; so does the reverse, which may be cheaper.
+        sign = -1 if cost[basic] @ column > cost[index] * (1 + 1e-9) else 1
+        drain = -sign * column
+        room = np.where(drain > 1e-9, held, np.inf) / np.maximum(drain, 1e-9)
+        row = int(room.argmin())
+        if sign == 1 and room[row] >= mass[index]:
+            held = np.maximum(held + mass[index] * column, 0)
+            continue
+        held = np.maximum(held - room[row] * drain, 0)
+        held[row], basic[row] = mass[index] - sign * room[row], index
+        rest = tableau[:, position + 1 :]
+        if rest.size:
+            ratios, column[row] = rest[row] / column[row], column[row] - 1
+            blas.dger(-1.0, column, ratios, a=rest, overwrite_a=True)
+    result[basic] = held
+    return result

@@ -1,0 +1,10 @@
+"""Regions in which experiments can be run."""
+
+from .ball import Ball
+from .base import Space
+from .box import Box
+from .candidates import Candidates
+from .levels import Levels
+from .simplex import Simplex
+
+__all__ = ["Ball", "Box", "Candidates", "Levels", "Simplex", "Space"]

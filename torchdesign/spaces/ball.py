@@ -1,0 +1,61 @@
+"""The Euclidean ball."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import TINY, as_count, as_number, as_tensor
+from ..errors import SpaceError
+from ..factors import default_names
+from .base import Space
+from .quadrature import Rule, ball_rule
+
+
+class Ball(Space):
+    """The points within `radius` of `center`. `d` is the number of factors, or their names."""
+
+    def __init__(self, d: int | Sequence[str], *, radius: float = 1, center: Any = 0) -> None:
+        names = tuple(d) if isinstance(d, list | tuple) else default_names(as_count(d, "d"))
+        self.radius = as_number(radius, "radius")
+        middle = as_tensor(center, "center").flatten()
+        if self.radius <= 0 or len(middle) not in (1, len(names)) or len(set(names)) < len(names):
+            raise SpaceError(
+                f"a ball needs distinct names, a positive radius and {len(names)} centre coordinates"
+            )
+        self.center = middle.expand(len(names))
+        pairs = zip(names, self.center.tolist(), strict=True)
+        super().__init__({name: (c - self.radius, c + self.radius) for name, c in pairs})
+
+    def project(self, points: Tensor) -> Tensor:
+        offset = points - self.center.to(points)
+        length = offset.norm(dim=-1, keepdim=True) / self.radius
+        return torch.where(
+            length > 1, self.center.to(points) + offset / length.clamp_min(1), points
+        )
+
+    def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
+        normals, slack = self.faces(points)
+        outward = (normals[:, 0] * velocity).sum(-1, keepdim=True).clamp_min(0)
+        return velocity - normals[:, 0] * (outward * self._touches(points, slack))
+
+    def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        offset = (points - self.center.to(points)) / self.radius
+        length = offset.norm(dim=-1, keepdim=True)
+        return (offset / length.clamp_min(TINY))[:, None], 1 - length
+
+    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+        normals, slack = self.faces(points)
+        excess = (normals[:, 0] * step).sum(-1, keepdim=True) - self.radius * slack.clamp_min(0)
+        return step - normals[:, 0] * excess.clamp_min(0)
+
+    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
+        normal = torch.from_numpy(generator.standard_normal((count, self.dim + 2)))
+        return self.center + self.radius * normal[:, 2:] / normal.norm(dim=1, keepdim=True)
+
+    def _rule(self, order: int, most: int) -> Rule | None:
+        rule = ball_rule(order, self.dim, most) if order**2 <= most else None
+        return rule and Rule(self.center + self.radius * rule.nodes, rule.weights)

@@ -1,0 +1,198 @@
+"""What every space offers, with defaults that need only a projection."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity
+from ..errors import SpaceError
+from ..factors import Factors, default_names
+from .polyhedron import project_polyhedron
+from .quadrature import Rule, cartesian, sobol
+
+# A point this close to a face, in unit coordinates, lies on it: well above a projection's rounding.
+ON_FACE = 1e-9
+# Length of the probes that find a user's faces: rounding and curvature each cost about 1e-8.
+_PROBE = 1e-7
+# Finite spaces up to this size are listed, which makes their bound exact; larger ones are searched.
+MAX_LISTED = 2**17
+# Rejection sampling gives up after this many draws for each point wanted.
+_REJECTION_BUDGET = 64
+
+
+class Space:
+    """A compact region of R^d. To define one, pass its bounding `ranges` and write `project`.
+
+    Distances are measured in unit coordinates, x / `scale`, in which each range has length 2.
+    """
+
+    convex = True
+    #: The number of points of a finite space.
+    size: int | None = None
+
+    def __init__(self, ranges: Mapping[str, Sequence[float]] | Sequence[Sequence[float]]) -> None:
+        named = isinstance(ranges, Mapping)
+        bounds = as_tensor(
+            list(ranges.values()) if isinstance(ranges, Mapping) else ranges, "ranges"
+        )
+        if bounds.ndim != 2 or bounds.shape[1] != 2:
+            raise SpaceError("give one (low, high) pair for each factor, as in {'dose': (0, 150)}")
+        names: Any = tuple(ranges) if named else default_names(len(bounds))
+        for name, (low, high) in zip(names, bounds.tolist(), strict=True):
+            if low > high:
+                raise SpaceError(f"the range of {name} has low {low:g} above high {high:g}")
+        self.factors = Factors(names)
+        self.low, self.high = bounds.T.contiguous()
+        self.scale = torch.where(self.high > self.low, (self.high - self.low) / 2, 1.0)
+        self.discrete = torch.zeros_like(self.low, dtype=torch.bool)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The factors' names, in column order."""
+        return self.factors.names
+
+    @property
+    def dim(self) -> int:
+        """The number of factors."""
+        return len(self.names)
+
+    def project(self, points: Tensor) -> Tensor:
+        """Return the nearest point of the space to each row of (n, d) `points`."""
+        raise SpaceError(f"{type(self).__name__} must define project(points)")
+
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """Return (count, d) points drawn uniformly, as a float64 CPU tensor."""
+        generator = np.random.default_rng(as_count(seed, "seed", 0))
+        return self._draw(as_count(count, "count"), generator)
+
+    def contains(self, points: Tensor) -> Tensor:
+        """Say which rows of (n, d) `points` lie in the space, up to rounding."""
+        error = (self.project(points) - points).abs()
+        return (error <= ON_FACE * self.scale.to(points) + _rounding(points)).all(-1)
+
+    def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
+        """Project each row of `velocity` onto the tangent cone at its point."""
+        scale = self.scale.to(points)
+        normals, slack = self.faces(points)
+        normals = normals * self._touches(points, slack)[..., None]
+        free = velocity / scale * ~self.discrete.to(points.device)
+        return project_polyhedron(free, normals, torch.zeros_like(slack)) * scale
+
+    def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return outward unit normals (n, c, d) and distances (n, c) of the nearby faces.
+
+        Both are in unit coordinates: a step s stays inside, to first order, if normals s <=
+        distances. A zero normal stands for no face. The default probes `project`.
+        """
+        scale = self.scale.to(points)
+        axes = identity(self.dim, points)
+        probes = (points[:, None] + _PROBE * scale * torch.cat([axes, -axes])).flatten(0, 1)
+        outward = ((probes - self.project(probes)) / scale).view(len(points), -1, self.dim)
+        length = outward.norm(dim=-1, keepdim=True)
+        normals = outward / length.clamp_min(TINY) * (length > 0.1 * _PROBE / self.dim)
+        return normals, normals.new_zeros(normals.shape[:2])
+
+    def where(self, *constraints: str | Callable[..., Tensor]) -> "Space":
+        """Keep the points that meet every constraint.
+
+        A constraint is text such as "x1 + 2*x2 <= 1", or a function whose value must be <= 0.
+        """
+        from .constrained import Constrained
+
+        return Constrained(self, constraints)
+
+    def __mul__(self, other: "Space") -> "Space":
+        from .product import Product
+
+        return Product(self, other) if isinstance(other, Space) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self.names)})"
+
+    def _touches(self, points: Tensor, slack: Tensor) -> Tensor:
+        return slack <= ON_FACE + (_rounding(points) / self.scale.to(points)).amax(-1, True)
+
+    def _slide(self, points: Tensor, step: Tensor) -> Tensor:
+        """Move feasible points by `step` in their continuous factors, staying feasible."""
+        return points if self.size is not None else self.project(points + step)
+
+    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+        """Project `step` onto the steps that the faces at `points`, taken as flat, allow."""
+        normals, slack = self.faces(points)
+        scale = self.scale.to(points)
+        return project_polyhedron(step / scale, normals, slack.clamp_min(0)) * scale
+
+    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        if type(self).sample is not Space.sample:
+            return self.sample(count, int(generator.integers(2**31))).to(self.low)
+        kept = self._reject(count, lambda n: self._in_box(generator.random((n, self.dim))))
+        rest = self._in_box(generator.random((count, self.dim)))
+        return torch.cat([kept, self.project(rest)])[:count]
+
+    def _reject(self, count: int, propose: Callable[[int], Tensor]) -> Tensor:
+        """Return at most `count` proposals that lie in the space."""
+        kept, batch = [], max(2 * count, 256)
+        for _ in range(_REJECTION_BUDGET // 2):
+            proposals = propose(batch)
+            kept.append(proposals[self.contains(proposals)])
+            if sum(map(len, kept)) >= count:
+                break
+        return torch.cat(kept)[:count]
+
+    def _in_box(self, fractions: np.ndarray | Tensor) -> Tensor:
+        """Map [0, 1]^d onto the bounding box."""
+        tensor = fractions if isinstance(fractions, Tensor) else torch.from_numpy(fractions)
+        return torch.lerp(self.low, self.high, tensor)
+
+    def _listed(self) -> Tensor | None:
+        """Return every point of a finite space that is small enough to list."""
+        return None
+
+    def _marks(self) -> list[Tensor]:
+        """Return the values of each factor at which optimal designs most often put points."""
+        return list(torch.stack([self.low, (self.low + self.high) / 2, self.high], 1))
+
+    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
+        """Return the projected lattice of marks: all of it, or `most` random points."""
+        marks = self._marks()
+        if math.prod(map(len, marks)) <= most:
+            return distinct(self.project(cartesian([m[:, None] for m in marks])))[0]
+        picks = [m[torch.from_numpy(generator.integers(len(m), size=most))] for m in marks]
+        centre = torch.stack([m[len(m) // 2] for m in marks])
+        return distinct(self.project(torch.cat([torch.stack(picks, 1), centre[None]])))[0]
+
+    def _jumps(self, points: Tensor) -> Tensor:
+        """Return (n, j, d) feasible points that each set one factor to one of its marks."""
+        marks = self._marks()
+        axes = torch.cat([torch.full_like(m, axis) for axis, m in enumerate(marks)]).long()
+        chosen = identity(self.dim, points)[axes].bool()
+        jumps = torch.where(chosen, torch.cat(marks).to(points)[:, None], points[:, None])
+        return self.project(jumps.flatten(0, 1)).view_as(jumps)
+
+    def _rule(self, order: int, most: int) -> Rule | None:
+        """Return a rule for the uniform measure, exact to degree 2 order - 1, of `most` nodes."""
+        listed = self._listed()
+        return None if listed is None else Rule.equal(listed)
+
+    def _spread(self, count: int, seed: int) -> Tensor:
+        """Return about `count` evenly spread uniform points, for integrals that have no rule."""
+        if self.discrete.any():
+            return self.sample(count, seed)
+        points = self._in_box(sobol(2 * count, self.dim, seed))
+        points = points[self.contains(points)]
+        return points if len(points) >= count // 16 else self.sample(count, seed)
+
+
+def _rounding(points: Tensor) -> Tensor:
+    return 4 * max(EPSILON, torch.finfo(points.dtype).eps) * points.abs()
+
+
+def check_space(space: Any) -> Space:
+    """Return `space` if it is one."""
+    if not isinstance(space, Space):
+        raise SpaceError(f"expected a space such as Box({{'x': (0, 1)}}), not {space!r}")
+    return space

@@ -1,0 +1,50 @@
+"""Independent ranges."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import identity
+from .base import ON_FACE, Space
+from .quadrature import Rule, beta_rule, product
+
+# Finding the nodes of a longer rule takes longer than the rest of a solve.
+_MAX_ORDER = 2048
+
+
+class Box(Space):
+    """A range for each factor: `Box({"dose": (0, 150)})`, or `Box([(-1, 1)] * 3)` for x1, x2, x3."""
+
+    def project(self, points: Tensor) -> Tensor:
+        return points.clamp(self.low.to(points), self.high.to(points))
+
+    def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
+        room = torch.where(
+            velocity > 0, self.high.to(points) - points, points - self.low.to(points)
+        )
+        return velocity * (room > 0)
+
+    def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return box_faces(self, points)
+
+    def _touches(self, points: Tensor, slack: Tensor) -> Tensor:
+        # Clamping is exact, and a support point can lie 1e-12 from the end of its range.
+        return slack <= ON_FACE**2
+
+    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+        return step.clamp(self.low.to(points) - points, self.high.to(points) - points)
+
+    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        return self._in_box(generator.random((count, self.dim)))
+
+    def _rule(self, order: int, most: int) -> Rule | None:
+        rule = product([beta_rule(order)] * self.dim, most) if order <= _MAX_ORDER else None
+        return rule and Rule(self._in_box(rule.nodes), rule.weights)
+
+
+def box_faces(space: Space, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the faces of the bounding box of `space`."""
+    axes = identity(space.dim, points)
+    room = torch.cat([space.high.to(points) - points, points - space.low.to(points)], 1)
+    normals = torch.cat([axes, -axes]).expand(len(points), -1, -1)
+    return normals, room / space.scale.to(points).repeat(2)

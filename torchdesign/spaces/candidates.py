@@ -1,0 +1,89 @@
+"""A table of the runs that are possible."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, distinct, in_chunks
+from ..errors import SpaceError
+from ..factors import Factors, default_names
+from ..tables import Table, clean, is_table
+from .levels import Finite
+
+# In a product with other spaces, a search sweeps over this many rows at most.
+_MAX_JUMPS = 256
+# A numeric column with no more values than this can be made categorical in a formula.
+_MAX_LEVELS = 64
+
+
+class Candidates(Finite):
+    """The rows of an (n, d) array or a data frame. Text columns are categorical.
+
+    `columns` picks the factors from a frame that holds other columns too.
+    """
+
+    def __init__(self, table: Any, *, columns: Sequence[str] | None = None) -> None:
+        if is_table(table):
+            names, labels, rows = _read(Table(table), columns)
+        else:
+            rows = as_tensor(table, "the candidates")
+            rows = rows[:, None] if rows.ndim == 1 else rows
+            if rows.ndim != 2 or rows.numel() == 0:
+                raise SpaceError(f"candidates must have shape (n, d), not {tuple(rows.shape)}")
+            names, labels = tuple(columns or default_names(rows.shape[1])), {}
+            if len(names) != rows.shape[1]:
+                raise SpaceError(f"{len(names)} names were given for {rows.shape[1]} columns")
+        levels = {}
+        for name, column in zip(names, rows.T, strict=True):
+            if name not in labels and len(column[: 4 * _MAX_LEVELS].unique()) <= _MAX_LEVELS:
+                levels[name] = tuple(column.unique().tolist())
+        self.rows = rows
+        super().__init__(Factors(names, labels, levels), rows.T, len(rows))
+
+    def project(self, points: Tensor) -> Tensor:
+        rows, low, scale = self.rows.to(points), self.low.to(points), self.scale.to(points)
+        unit = (rows - low) / scale
+
+        def nearest(block: Tensor) -> Tensor:
+            mode = "donot_use_mm_for_euclid_dist"
+            return torch.cdist((block - low) / scale, unit, compute_mode=mode).argmin(1)
+
+        return rows[in_chunks(nearest, points, len(rows))]
+
+    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        return self.rows[torch.from_numpy(generator.integers(len(self.rows), size=count))]
+
+    def _listed(self) -> Tensor:
+        return self.rows
+
+    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
+        return distinct(self.rows if len(self.rows) <= most else self._draw(most, generator))[0]
+
+    def _jumps(self, points: Tensor) -> Tensor:
+        rows = self._lattice(_MAX_JUMPS, np.random.default_rng(len(points)))
+        return rows.to(points).expand(len(points), -1, -1)
+
+
+def _read(
+    table: Table, columns: Sequence[str] | None
+) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]], Tensor]:
+    if columns is None:
+        positions = table.named_columns()
+        names = tuple(clean(table.headers[position]) for position in positions)
+        if names == tuple(map(str, range(len(names)))):
+            names = default_names(len(names))
+    else:
+        names, positions = tuple(columns), [table.require(name, columns) for name in columns]
+    labels, values = {}, []
+    for name, position in zip(names, positions, strict=True):
+        if table.is_numeric(position):
+            values.append(table.numbers(position))
+        else:
+            labels[name] = table.labels(position)
+            values.append(table.codes(position, labels[name]))
+    if not values:
+        raise SpaceError("the table has no named columns")
+    return names, labels, torch.stack(values, 1)

@@ -1,0 +1,227 @@
+"""A space cut down by constraints."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import TINY, distinct, in_chunks
+from ..errors import SpaceError, listing
+from .base import Space
+from .box import Box
+from .constraint import Constraint, read_constraints
+from .polyhedron import project_polyhedron
+from .polytope import Polytope, is_empty
+from .product import Product
+from .quadrature import Rule
+from .simplex import Simplex
+
+# Feasible points kept to stand in wherever a projection fails, and to test convexity.
+_ANCHORS = 512
+# Relinearisations in a projection: the first seek the nearest point, the rest only a feasible one.
+_NEAREST_STEPS, _FEASIBLE_STEPS = 6, 30
+# A projection is finished when it breaks no constraint by more than this, in unit coordinates.
+_MET = 1e-13
+
+
+class Constrained(Space):
+    """The result of `base.where(*constraints)`.
+
+    Projection is exact if the base is a polytope and the constraints are linear. Otherwise it
+    returns a nearby feasible point, which tends to the nearest as the distance shrinks.
+    """
+
+    def __init__(self, base: Space, sources: Sequence[Any]) -> None:
+        self.constraints: list[Constraint] = []
+        if isinstance(base, Constrained):
+            self.constraints, base = list(base.constraints), base.base
+        self.base: Space = base
+        self.factors, self.size, self.discrete = base.factors, base.size, base.discrete
+        self.low, self.high, self.scale = base.low, base.high, base.scale
+        for number, source in enumerate(sources, 1):
+            self.constraints += read_constraints(source, base.factors, base.discrete, number)
+        if not self.constraints:
+            raise SpaceError("where() needs at least one constraint")
+        self._anchors = self._find_anchors()
+        if len(self._anchors) == 0:
+            raise self._explain_emptiness()
+        self._refuse_yes_or_no()
+        halfway = (self._anchors + self._anchors.roll(1, 0)) / 2
+        self.convex = base.convex and bool(self.contains(halfway).all())
+
+    def contains(self, points: Tensor) -> Tensor:
+        return self.base.contains(points) & self._meets(points)
+
+    def project(self, points: Tensor) -> Tensor:
+        moved = self._descend(points, self.base.project(points))
+        failed = ~self._meets(moved)
+        if failed.any():
+            anchors, scale = self._anchors.to(points), self.scale.to(points)
+            nearest = torch.cdist(points[failed] / scale, anchors / scale).argmin(1)
+            moved = moved.index_put((failed,), anchors[nearest])
+        return moved
+
+    def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        normals, slack = self.base.faces(points)
+        own_normals, own_slack = self._own_faces(points)
+        movable = own_normals * ~self.discrete.to(points.device)
+        length = movable.norm(dim=-1)
+        own_slack = own_slack / length.clamp_min(TINY) * (length > 0)
+        movable = movable / length.clamp_min(TINY)[..., None]
+        return torch.cat([normals, movable], 1), torch.cat([slack, own_slack], 1)
+
+    def _own_faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        normals, slack = [], []
+        for constraint in self.constraints:
+            values, gradient = constraint.linearise(points)
+            gradient = gradient * self.scale.to(points)
+            length = gradient.norm(dim=-1).clamp_min(TINY)
+            for sign in (1, -1) if constraint.equality else (1,):
+                normals.append(sign * gradient / length[:, None])
+                slack.append((-sign * values / length).clamp(-1e6, 1e6))
+        return torch.stack(normals, 1), torch.stack(slack, 1)
+
+    def _meets(self, points: Tensor) -> Tensor:
+        def block(rows: Tensor) -> Tensor:
+            return self._touches(rows, -self._own_faces(rows)[1]).all(1)
+
+        return in_chunks(block, points, 8 * self.dim * len(self.constraints))
+
+    def _descend(self, targets: Tensor, points: Tensor) -> Tensor:
+        """Move `points` of the base toward the feasible points nearest to `targets`."""
+        if self.size is not None:
+            return points
+        scale = self.scale.to(points) * ~self.discrete.to(points.device)
+        rows = (self._own_faces(points)[1] < -_MET).any(1).nonzero()[:, 0]
+        points = points.clone()
+        for count in range(_FEASIBLE_STEPS):
+            if len(rows) == 0:
+                break
+            current = points[rows]
+            pull = (targets[rows] - current) * scale / self.scale.to(points) ** 2
+            pull = pull * (count < (1 if self._linear else _NEAREST_STEPS))
+            step = project_polyhedron(pull, *self.faces(current))
+            points[rows] = self.base._slide(current, step.nan_to_num(0.0).clamp(-4, 4) * scale)
+            if self._linear and count > 0:
+                break
+            rows = rows[((points[rows] - current).abs() > _MET * scale).any(1)]
+        return points
+
+    def _slide(self, points: Tensor, step: Tensor) -> Tensor:
+        moved = self._descend(points + step, self.base._slide(points, step))
+        return torch.where(self._meets(moved)[:, None], moved, points)
+
+    @property
+    def _linear(self) -> bool:
+        return _is_polytope(self.base) and all(c.affine for c in self.constraints)
+
+    def _inequalities(self) -> tuple[Tensor, Tensor]:
+        normals, limits = self.faces(self.low[None])
+        return normals[0], limits[0]
+
+    @functools.cached_property
+    def _polytope(self) -> Polytope | None:
+        usable = self._linear and not self.discrete.any()
+        return Polytope(*self._inequalities()) if usable else None
+
+    @functools.cached_property
+    def _rows(self) -> Tensor | None:
+        rows = self.base._listed()
+        return None if rows is None else rows[self._meets(rows)]
+
+    def _listed(self) -> Tensor | None:
+        return self._rows
+
+    def _find_anchors(self) -> Tensor:
+        generator = np.random.default_rng(0)
+        if self._rows is not None:
+            return self._rows[:: max(1, len(self._rows) // (8 * _ANCHORS))]
+        if self._linear and not self.discrete.any() and is_empty(*self._inequalities()):
+            return self.low.new_zeros(0, self.dim)
+        return self._pushed_in(_ANCHORS, generator)
+
+    def _pushed_in(self, count: int, generator: np.random.Generator) -> Tensor:
+        """Return at most `count` feasible points, made by moving draws from the base."""
+        kept = []
+        for _ in range(32):
+            draws = self.base._draw(max(count, _ANCHORS), generator)
+            moved = self._descend(draws, draws)
+            kept.append(moved[self._meets(moved)])
+            if sum(map(len, kept)) >= count:
+                break
+        return torch.cat(kept)[:count]
+
+    def _explain_emptiness(self) -> SpaceError:
+        """Drop every constraint without which the region is still empty, and name the rest."""
+        for constraint in list(self.constraints):
+            everything = self.constraints
+            self.constraints = [other for other in everything if other is not constraint]
+            self.__dict__.pop("_rows", None)
+            if not self.constraints or len(self._find_anchors()):
+                self.constraints = everything
+        texts = list(dict.fromkeys(repr(constraint.text) for constraint in self.constraints))
+        together = " together" if len(texts) > 1 else ""
+        return SpaceError(
+            f"the region is empty: no point of {self.base} was found that meets "
+            f"{listing(texts)}{together}"
+        )
+
+    def _refuse_yes_or_no(self) -> None:
+        """A search cannot follow a boundary that has no gradient, and would miss optima on it."""
+        if self.size is not None:
+            return
+        draws = self.base.sample(_ANCHORS)
+        mixed = torch.where(self.discrete, draws, draws.roll(1, 0))
+        for constraint in self.constraints:
+            values, gradient = constraint.linearise(draws)
+            if not gradient.any() and ((values > 0) != (constraint(mixed) > 0)).any():
+                raise SpaceError(
+                    f"{constraint.text} has no gradient in the continuous factors. Return g(x) "
+                    "for the constraint g(x) <= 0, computed with torch, rather than True or False"
+                )
+
+    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        points = self._rows
+        if points is None:
+            points = self.low.new_zeros(0, self.dim)
+            if not any(c.equality for c in self.constraints) or self.size is not None:
+                points = self._reject(count, lambda size: self.base._draw(size, generator))
+            if len(points) < count and self._polytope is not None:
+                points = self.project(
+                    self.low + self.scale * self._polytope.sample(count, generator)
+                )
+            if len(points) < count:
+                points = torch.cat([self._pushed_in(count, generator), self._anchors])[:count]
+            if len(points) == count:
+                return points
+        return points[torch.from_numpy(generator.integers(len(points), size=count))]
+
+    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
+        return distinct(self.project(self.base._lattice(most, generator)))[0]
+
+    def _jumps(self, points: Tensor) -> Tensor:
+        jumps = self.base._jumps(points)
+        moved = self._descend(jumps.flatten(0, 1), jumps.flatten(0, 1))
+        feasible = self._meets(moved).view(*jumps.shape[:2], 1)
+        return torch.where(feasible, moved.view_as(jumps), points[:, None])
+
+    def _rule(self, order: int, most: int) -> Rule | None:
+        if self._polytope is None:
+            return super()._rule(order, most)
+        rule = self._polytope.rule(order, most) if order**2 <= most else None
+        return rule and Rule(self.low + self.scale * rule.nodes, rule.weights)
+
+    def __repr__(self) -> str:
+        return f"{self.base}.where({', '.join(repr(c.text) for c in self.constraints)})"
+
+
+def _is_polytope(space: Space) -> bool:
+    """Say whether the continuous factors range over a polytope."""
+    if isinstance(space, Product):
+        return all(map(_is_polytope, space.parts))
+    if isinstance(space, Constrained):
+        return space._linear
+    return isinstance(space, Box | Simplex) or space.size is not None

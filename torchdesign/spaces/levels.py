@@ -1,0 +1,108 @@
+"""Factors that take a few listed values."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor
+from ..errors import SpaceError
+from ..factors import Factors
+from .base import MAX_LISTED, Space
+from .quadrature import cartesian
+
+# A search tries at most this many levels of one factor in a sweep, then the neighbouring ones.
+_MAX_MARKS = 33
+
+
+class Finite(Space):
+    """A space of finitely many points, which have no room to move."""
+
+    convex = False
+
+    def __init__(self, factors: Factors, columns: Iterable[Tensor], size: int) -> None:
+        bounds = [(float(column.min()), float(column.max())) for column in columns]
+        super().__init__(dict(zip(factors.names, bounds, strict=True)))
+        self.factors, self.size = factors, size
+        self.discrete = torch.ones_like(self.discrete)
+
+    def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return points.new_zeros(len(points), 1, self.dim), points.new_zeros(len(points), 1)
+
+
+class Levels(Finite):
+    """Every combination of the given levels: `Levels({"dose": [0, 5, 10], "drug": ["A", "B"]})`.
+
+    Text levels make a factor categorical; the first is its baseline.
+    """
+
+    def __init__(self, levels: Mapping[str, Iterable[Any]]) -> None:
+        if not isinstance(levels, Mapping) or not levels:
+            raise SpaceError("give a mapping of name to levels, as in {'drug': ['A', 'B']}")
+        labels, numeric, self._values = {}, {}, []
+        for name, given in levels.items():
+            items = _read_levels(name, given)
+            if isinstance(items[0], str):
+                labels[name], items = tuple(items), list(range(len(items)))
+            else:
+                numeric[name] = tuple(items)
+            self._values.append(as_tensor(sorted(items), f"the levels of {name}"))
+        size = math.prod(map(len, self._values))
+        super().__init__(Factors(tuple(levels), labels, numeric), self._values, size)
+
+    def project(self, points: Tensor) -> Tensor:
+        return self._shifted(points, 0)
+
+    def _shifted(self, points: Tensor, shift: int) -> Tensor:
+        """Return, in each factor, the level `shift` places after the nearest one."""
+        columns = []
+        for values, column in zip(self._values, points.unbind(-1), strict=True):
+            values = values.to(points)
+            nearest = torch.bucketize(column.contiguous(), (values[1:] + values[:-1]) / 2)
+            columns.append(values[(nearest + shift).clamp(0, len(values) - 1)])
+        return torch.stack(columns, -1)
+
+    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        picks = [v[torch.from_numpy(generator.integers(len(v), size=count))] for v in self._values]
+        return torch.stack(picks, 1)
+
+    def _listed(self) -> Tensor | None:
+        assert self.size is not None
+        return cartesian([v[:, None] for v in self._values]) if self.size <= MAX_LISTED else None
+
+    def _marks(self) -> list[Tensor]:
+        spots = [np.linspace(0, len(v) - 1, min(len(v), _MAX_MARKS)) for v in self._values]
+        pairs = zip(self._values, spots, strict=True)
+        return [values[torch.from_numpy(spot.round()).long()] for values, spot in pairs]
+
+    def _jumps(self, points: Tensor) -> Tensor:
+        jumps = [super()._jumps(points)]
+        longest = max(map(len, self._values))
+        if longest > _MAX_MARKS:
+            axes = torch.ones_like(points[0]).diag().bool()
+            strides = [2**power for power in range((longest // _MAX_MARKS).bit_length())]
+            for shift in [*strides, *(-stride for stride in strides)]:
+                moved = self._shifted(points, shift)
+                jumps.append(torch.where(axes, moved[:, None], points[:, None]))
+        return torch.cat(jumps, 1)
+
+
+def _read_levels(name: str, given: Any) -> list[Any]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise SpaceError(f"the levels of {name} must be a list, not {given!r}")
+    items = given.tolist() if hasattr(given, "tolist") else list(given)
+    items = sorted(items, key=str) if isinstance(given, set | frozenset) else items
+    items = [str(item) if isinstance(item, bool | str) else item for item in items]
+    if not items:
+        raise SpaceError(f"{name} has no levels")
+    if all(isinstance(item, numbers.Real) for item in items):
+        items = [float(item) for item in items]
+    elif not all(isinstance(item, str) for item in items):
+        raise SpaceError(f"the levels of {name} must be all numbers or all text")
+    if len(set(items)) < len(items):
+        raise SpaceError(f"a level of {name} is listed twice")
+    return items
