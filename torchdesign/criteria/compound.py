@@ -12,7 +12,7 @@ from ..errors import InputError
 from .basis import Setting
 from .directions import Directions
 from .names import as_criterion
-from .objective import Expansion, Objective
+from .objective import Curvature, Expansion, Objective
 from .robust import Composite
 
 
@@ -101,19 +101,30 @@ class WeightedSum(Objective):
             (part.expand(matrix[..., k, :m, :m], smoothing), w, k, m)
             for part, w, k, m in self._blocks()
         ]
-        exact, smooth, ceiling = sum(
-            w * torch.stack([e.exact, e.smooth, e.ceiling]) for e, w, _, _ in parts
-        )  # type: ignore[misc]
-        gradient = torch.cat(
-            [pad(w * e.gradient, (0, matrix.shape[-1] - m) * 2) for e, w, _, m in parts], -3
-        )
+        exact, smooth = torch.stack([w * torch.stack(e[:2]) for e, w, _, _ in parts]).sum(0)
 
-        def curvature(directions: Directions, weight: Tensor) -> Tensor:
-            return torch.stack(
-                [e.curvature(directions.part(k, m), w * weight) for e, w, k, m in parts]
-            ).sum(0)
+        def support(dual: Any) -> tuple[Tensor, Tensor]:
+            gradients, ceilings = [], []
+            for (expansion, weight, _, size), own in zip(
+                parts, dual or [None] * len(parts), strict=True
+            ):
+                gradient, ceiling = expansion.supported(own)
+                gradients.append(pad(weight * gradient, (0, matrix.shape[-1] - size) * 2))
+                ceilings.append(weight * ceiling)
+            return torch.cat(gradients, -3), torch.stack(ceilings).sum(0)
 
-        return Expansion(exact, smooth, gradient, ceiling, curvature)
+        def curvature(directions: Directions, weight: Tensor, dual: Any) -> Curvature:
+            duals = dual or [None] * len(parts)
+            each = [
+                (e.curvature(directions.part(k, m), w * weight, own), k, m)
+                for (e, w, k, m), own in zip(parts, duals, strict=True)
+            ]
+            return Curvature(
+                torch.stack([part.form for part, _, _ in each]).sum(0),
+                lambda change: [part.advance(change[k, :m, :m]) for part, k, m in each],
+            )
+
+        return Expansion(exact, smooth, *support(None), curvature, support)
 
     def _with(self, parts: list[Objective]) -> Objective:
         same = all(new is old for new, old in zip(parts, self._parts, strict=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from .._tensors import TINY, in_chunks, row_gradient
 from ..errors import InputError
 from .basis import Basis
 from .directions import Directions, add_outer
-from .objective import Expansion, Face, Leaf
+from .objective import Curvature, Expansion, Face, Leaf
 from .smoothing import SoftMinimum
 
 # Differences of gradients give the curvature, since a second backward pass through `eigh` is NaN
@@ -89,7 +90,7 @@ class Custom(Leaf):
         soft = SoftMinimum.of(pieces, max(smoothing, TINY))
         gradient = self._gradient(matrix, soft.shares)
 
-        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+        def curvature(directions: Directions, weights: Tensor, dual: Any) -> Curvature:
             changes = directions.matrices().transpose(0, 1)
             sizes = (inverse_root.mT @ changes @ inverse_root).norm(dim=(2, 3), keepdim=True)
             steps = _SPACING / sizes.clamp_min(TINY)
@@ -103,19 +104,21 @@ class Custom(Leaf):
             ) @ changes.flatten(1).T
             form = (form + form.T) / 2
             if self.is_smooth:
-                return form
-            slopes = torch.stack(
-                [directions.pair(g) for g in self._each_gradient(matrix, pieces.shape[-1])], 1
+                return Curvature(form)
+            each = self._each_gradient(matrix, pieces.shape[-1])
+            next_shares = soft.bend(
+                form, torch.stack([directions.pair(g) for g in each], 1), weights, dual
             )
-            return add_outer(
-                form,
-                soft.centred(slopes).flatten(0, 1),
-                (weights[:, None] * soft.stiffness).flatten(),
-            )
+            return Curvature(form, lambda change: next_shares((each * change).sum((2, 3)).T))
 
-        exact = pieces.amin(-1)
-        smooth = exact if self.is_smooth else soft.value
-        return Expansion(exact, smooth, gradient, (soft.shares * pieces).sum(-1), curvature)
+        def support(dual: Tensor) -> tuple[Tensor, Tensor]:
+            shares = soft.mixture(dual)
+            return self._gradient(matrix, shares), (shares * pieces).sum(-1)
+
+        exact, ceiling = pieces.amin(-1), (soft.shares * pieces).sum(-1)
+        if self.is_smooth:
+            return Expansion(exact, exact, gradient, ceiling, curvature)
+        return Expansion(exact, soft.value, gradient, ceiling, curvature, support)
 
     def face(self, matrix: Tensor) -> Face:
         levels, order = self._pieces(matrix)[0].sort()

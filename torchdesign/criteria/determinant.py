@@ -11,7 +11,7 @@ from ..errors import InputError, listing, unknown_name
 from .base import Classical
 from .basis import Basis
 from .directions import Directions
-from .objective import Expansion, Leaf, Objective
+from .objective import Curvature, Expansion, Leaf, Objective
 from .plain import as_matrix, inverse_form
 
 
@@ -96,9 +96,9 @@ class Determinant(Leaf):
     def _expand(self, inverse_root: Tensor, smoothing: float) -> Expansion:
         level, inverse = self._log(inverse_root), inverse_root @ inverse_root.mT
 
-        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+        def curvature(directions: Directions, weights: Tensor, dual: Any) -> Curvature:
             scaled = inverse * (weights / self.multiple).sqrt()[:, None, None]
-            return directions.gram(scaled, scaled)
+            return Curvature(directions.gram(scaled, scaled))
 
         return Expansion(level, level, inverse / self.multiple, level, curvature)
 
@@ -127,8 +127,8 @@ class Subsystem(Leaf):
         vectors = inverse_root @ frame
         gradient = vectors @ vectors.mT / self.multiple
 
-        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+        def curvature(directions: Directions, weights: Tensor, dual: Any) -> Curvature:
             first = 2 * inverse_root @ inverse_root.mT - self.multiple * gradient
-            return directions.gram(first, gradient * weights[:, None, None])
+            return Curvature(directions.gram(first, gradient * weights[:, None, None]))
 
         return Expansion(level, level, gradient, level, curvature)

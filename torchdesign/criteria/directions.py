@@ -32,6 +32,13 @@ class Directions(NamedTuple):
             changes = self.left.mT @ self.right
         return changes if self.right is self.left else (changes + changes.mT) / 2
 
+    def combination(self, coefficients: Tensor) -> Tensor:
+        """Return the (k, m, m) sum of the changes times their (q,) `coefficients`."""
+        change = (self.left * coefficients[:, None, None]).flatten(1, 2).mT @ self.right.flatten(
+            1, 2
+        )
+        return (change + change.mT) / 2
+
     def pair(self, matrix: Tensor) -> Tensor:
         """Return trace(matrix dM_i), (k, q), for a symmetric (k, m, m) matrix."""
         products = (self.left.flatten(1, 2) @ matrix).view(self.left.shape)

@@ -1,10 +1,11 @@
 """One result from an objective's many scenarios: their mean, or their minimum."""
 
+from typing import Any
 import torch
 from torch import Tensor
 
 from .directions import Directions, add_outer
-from .objective import FACE_SMOOTHING, Expansion, Face, Objective
+from .objective import Curvature, FACE_SMOOTHING, Expansion, Face, Objective
 from .smoothing import SoftMinimum
 
 
@@ -43,17 +44,21 @@ class Mean(Mixture):
         smooth = self._combine(inner.smooth)
         levels = inner.smooth.nan_to_num(neginf=-1e6)
         shares = (self.weights.log() + self.power * levels).softmax(-1)
-        ceiling = smooth + (inner.ceiling - inner.smooth).amax(-1, keepdim=True)
 
-        def curvature(directions: Directions, weight: Tensor) -> Tensor:
-            form = inner.curvature(directions, weight * shares)
+        def support(dual: Any) -> tuple[Tensor, Tensor]:
+            gradient, ceiling = inner.supported(dual)
+            return shares[..., None, None] * gradient, smooth + (ceiling - inner.smooth).amax(
+                -1, keepdim=True
+            )
+
+        def curvature(directions: Directions, weight: Tensor, dual: Any) -> Curvature:
+            own = inner.curvature(directions, weight * shares, dual)
             if self.power:
                 slopes = directions.pair(inner.gradient)
-                add_outer(form, slopes - shares @ slopes, -self.power * weight * shares)
-            return form
+                add_outer(own.form, slopes - shares @ slopes, -self.power * weight * shares)
+            return own
 
-        gradient = shares[..., None, None] * inner.gradient
-        return Expansion(self._combine(inner.exact), smooth, gradient, ceiling, curvature)
+        return Expansion(self._combine(inner.exact), smooth, *support(None), curvature, support)
 
 
 class Minimum(Mixture):
@@ -68,19 +73,28 @@ class Minimum(Mixture):
 
     def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
         inner = self.inner.expand(matrix, smoothing / 2)
-        soft = SoftMinimum.of(inner.smooth - self.offsets, smoothing / 2)
-        ceiling = (soft.shares * (inner.ceiling - self.offsets)).sum(-1, keepdim=True)
+        soft = SoftMinimum.of((inner.smooth - self.offsets)[..., None, :], smoothing / 2)
 
-        def curvature(directions: Directions, weight: Tensor) -> Tensor:
-            form = inner.curvature(directions, weight * soft.shares)
-            return add_outer(
-                form, soft.centred(directions.pair(inner.gradient)), weight * soft.stiffness
+        def support(dual: Any) -> tuple[Tensor, Tensor]:
+            gradient, ceiling = inner.supported(dual and dual[0])
+            shares = (soft.shares if dual is None else soft.mixture(dual[1]))[..., 0, :]
+            return shares[..., None, None] * gradient, (shares * (ceiling - self.offsets)).sum(
+                -1, keepdim=True
             )
 
-        gradient = soft.shares[..., None, None] * inner.gradient
-        return Expansion(
-            self._combine(inner.exact), soft.value[..., None], gradient, ceiling, curvature
-        )
+        def curvature(directions: Directions, weight: Tensor, dual: Any) -> Curvature:
+            inner_dual, shares = dual or (None, None)
+            form, inner_advance = inner.curvature(directions, weight * soft.shares[0], inner_dual)
+            next_shares = soft.bend(form, directions.pair(inner.gradient)[None], weight, shares)
+
+            def advance(change: Tensor) -> Any:
+                return inner_advance(change), next_shares(
+                    (inner.gradient * change).sum((1, 2))[None]
+                )
+
+            return Curvature(form, advance)
+
+        return Expansion(self._combine(inner.exact), soft.value, *support(None), curvature, support)
 
     def face(self, matrix: Tensor) -> Face:
         inner = self.inner.expand(matrix, 1e-8 if self.inner.allows_singular else FACE_SMOOTHING)

@@ -6,7 +6,7 @@ scenario; an objective that a solver sees gives exactly one.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,17 @@ _RIDGE = 1e-2
 FACE_SMOOTHING = 1e-3
 
 
+class Curvature(NamedTuple):
+    """Minus the (q, q) Hessian on some `Directions`, and the dual estimate after a change of M.
+
+    A barrier's own Hessian is far too flat wherever a slack is too wide, so Newton's method
+    overshoots. Weighing the slacks by the last step's estimate of the dual mends that.
+    """
+
+    form: Tensor
+    advance: Callable[[Tensor], Any] = lambda change: None
+
+
 class Expansion(NamedTuple):
     """An objective near one M, with its kinks rounded off by about `smoothing`."""
 
@@ -34,8 +45,19 @@ class Expansion(NamedTuple):
     #: The gradient H of the stand-in. For every M', Phi(M') <= ceiling + log trace(H M').
     gradient: Tensor
     ceiling: Tensor
-    #: Minus the stand-in's (q, q) Hessian on `Directions`, summed over results with given weights.
-    curvature: Callable[[Directions, Tensor], Tensor]
+    #: From directions, a weight for each result, and a dual estimate or `None`.
+    curvature: Callable[[Directions, Tensor, Any], Curvature]
+    #: From a dual estimate to another valid gradient and ceiling; `None` if there are no kinks.
+    support: Callable[[Any], tuple[Tensor, Tensor]] | None = None
+
+    def supported(self, dual: Any) -> tuple[Tensor, Tensor]:
+        """Return the supporting matrix and ceiling of a dual estimate.
+
+        Near a kink it is far more accurate than the gradient, which divides by tiny slacks.
+        """
+        if dual is None or self.support is None:
+            return self.gradient, self.ceiling
+        return self.support(dual)
 
 
 class Face(NamedTuple):
@@ -165,9 +187,9 @@ class Leaf(Objective):
 
     def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
         inverse_root, failed = self._inverse_root(matrix, smoothing)
-        exact, smooth, gradient, ceiling, curvature = self._expand(inverse_root, smoothing)
-        exact, smooth = (value.masked_fill(failed, -torch.inf) for value in (exact, smooth))
-        return Expansion(exact, smooth, gradient, ceiling, curvature)
+        expansion = self._expand(inverse_root, smoothing)
+        exact, smooth = (value.masked_fill(failed, -torch.inf) for value in expansion[:2])
+        return expansion._replace(exact=exact, smooth=smooth)
 
     def face(self, matrix: Tensor) -> Face:
         return Face(matrix.new_zeros(1), gradients=self.expand(matrix, 1e-8).gradient[None])

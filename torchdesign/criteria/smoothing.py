@@ -1,9 +1,15 @@
 """The barrier that rounds off a minimum."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .directions import add_outer
+
+# A dual estimate is kept above this share of the barrier's own, so that the curvature is positive.
+DUAL_FLOOR = 0.05
 
 
 def unit_root(numerators: Tensor | float, gaps: Tensor) -> Tensor:
@@ -29,7 +35,7 @@ class SoftMinimum(NamedTuple):
 
     value: Tensor
     shares: Tensor
-    stiffness: Tensor
+    slack: Tensor
 
     @classmethod
     def of(cls, pieces: Tensor, smoothing: float) -> "SoftMinimum":
@@ -40,9 +46,28 @@ class SoftMinimum(NamedTuple):
         shift = unit_root(barrier, gaps)
         shares = barrier / (gaps + shift)
         value = (lowest - shift)[..., 0] + barrier * (gaps + shift).log().sum(-1)
-        return cls(value, shares / shares.sum(-1, keepdim=True), shares.square() / barrier)
+        return cls(value, shares / shares.sum(-1, keepdim=True), gaps + shift)
 
-    def centred(self, slopes: Tensor) -> Tensor:
-        """Remove from (..., j, q) slopes of the pieces the part that a change of t absorbs."""
-        weights = self.stiffness / self.stiffness.sum(-1, keepdim=True)
-        return slopes - weights[..., None, :] @ slopes
+    def mixture(self, dual: Tensor) -> Tensor:
+        """Return the shares that a dual estimate stands for."""
+        shares = torch.maximum(dual, DUAL_FLOOR * self.shares)
+        return shares / shares.sum(-1, keepdim=True)
+
+    def bend(
+        self, form: Tensor, slopes: Tensor, weights: Tensor, dual: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        """Add the minimum's own curvature to `form`, given the pieces' (k, j, q) `slopes`.
+
+        Returns the function from the pieces' (k, j) changes to the next estimate of the shares.
+        """
+        estimate = self.shares if dual is None else self.mixture(dual)
+        stiffness = estimate / self.slack
+        absorbed = (stiffness / stiffness.sum(-1, keepdim=True))[:, None]
+        add_outer(
+            form,
+            (slopes - absorbed @ slopes).flatten(0, 1),
+            (weights[:, None] * stiffness).flatten(),
+        )
+        return lambda change: (
+            self.shares - stiffness * (change - (absorbed @ change[..., None])[..., 0])
+        )

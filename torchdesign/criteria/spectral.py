@@ -12,9 +12,9 @@ from .base import Classical
 from .basis import Basis
 from .determinant import Determinant
 from .directions import Directions, add_outer
-from .objective import Expansion, Face, Leaf, Objective
+from .objective import Curvature, Expansion, Face, Leaf, Objective
 from .plain import as_matrix, inverse_form
-from .smoothing import unit_root
+from .smoothing import DUAL_FLOOR, unit_root
 
 
 class EOptimality(Classical):
@@ -74,6 +74,10 @@ def _log_power_mean(logs: Tensor, p: float) -> Tensor:
     return ((p * logs).logsumexp(-1) - math.log(logs.shape[-1])) / p
 
 
+def _symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
 class Spectral(Leaf):
     """A function of the eigenvalues of M^-1 in the user's units."""
 
@@ -115,15 +119,39 @@ class SmallestEigenvalue(Spectral):
         slack_inverse = (vectors * boost[..., None, :]) @ vectors.mT
         ceiling = exact - (share * (boost * relative).sum(-1)).log()
 
-        def curvature(directions: Directions, weights: Tensor) -> Tensor:
-            scaled = slack_inverse * (share * weights).sqrt()[:, None, None]
-            pull = boost.square() * relative
-            slopes = directions.pair((vectors * pull[:, None]) @ vectors.mT)
-            stiffness = (1 + shift[:, 0]).square() / barrier + (pull * relative).sum(-1)
-            return add_outer(directions.gram(scaled, scaled), slopes, -share * weights / stiffness)
+        def definite(dual: Tensor) -> Tensor:
+            scaled = vectors * boost.sqrt()[:, None]
+            back = torch.linalg.inv(scaled)
+            values, frame = torch.linalg.eigh(back @ dual @ back.mT)
+            # Adding only what is missing keeps the digits that a rebuilt matrix would lose.
+            frame, missing = scaled @ frame, (DUAL_FLOOR * barrier - values).clamp_min(0)
+            return dual + (frame * missing[:, None]) @ frame.mT
+
+        def support(dual: Tensor) -> tuple[Tensor, Tensor]:
+            gradient = definite(dual) / (1 + smoothing)
+            trace = (self._transform @ gradient * self._transform).sum((1, 2))
+            return gradient, self._offset - trace.log()
+
+        def curvature(directions: Directions, weights: Tensor, dual: Any) -> Curvature:
+            estimate = barrier * slack_inverse if dual is None else definite(dual)
+            # The identity of the user's coordinates, in units of the smallest eigenvalue.
+            unit = (
+                self._transform.mT @ self._transform * (exact - self._offset).exp()[:, None, None]
+            )
+            pull = _symmetric(estimate @ (unit @ slack_inverse))
+            stiffness = (1 + shift[:, 0]).square() + (pull * unit).sum((1, 2))
+            weights = weights / (1 + smoothing)
+            form = directions.gram(slack_inverse, estimate * weights[:, None, None])
+
+            def advance(change: Tensor) -> Tensor:
+                rise = (pull * change).sum((1, 2)) / stiffness
+                moved = _symmetric(estimate @ change @ slack_inverse) - rise[:, None, None] * pull
+                return barrier * slack_inverse - moved
+
+            return Curvature(add_outer(form, directions.pair(pull), -weights / stiffness), advance)
 
         smooth = self._offset + level / (1 + smoothing)
-        return Expansion(exact, smooth, share * slack_inverse, ceiling, curvature)
+        return Expansion(exact, smooth, share * slack_inverse, ceiling, curvature, support)
 
     def face(self, matrix: Tensor) -> Face:
         _, relative, vectors = self._spectrum(self._inverse_root(matrix, 0.0)[0])
@@ -151,7 +179,7 @@ class PowerSpectrum(Spectral):
         level = self._offset - _log_power_mean(logs, p)
         gradient = (vectors * shares[..., None, :]) @ vectors.mT
 
-        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+        def curvature(directions: Directions, weights: Tensor, dual: Any) -> Curvature:
             # Divided differences of x^(p + 1), written so that equal eigenvalues are harmless.
             apart = -(logs[:, :, None] - logs[:, None]).abs().clamp_min(1e-12)
             position = indices(logs.shape[-1], logs)
@@ -164,6 +192,6 @@ class PowerSpectrum(Spectral):
                 return (rotated.matrices() * upper[:, None]).transpose(0, 1)[:, upper > 0]
 
             rows = in_chunks(entries, indices(directions.left.shape[1], logs), 4 * table.numel())
-            return add_outer(rows @ rows.T, directions.pair(gradient), -p * weights)
+            return Curvature(add_outer(rows @ rows.T, directions.pair(gradient), -p * weights))
 
         return Expansion(level, level, gradient, level, curvature)

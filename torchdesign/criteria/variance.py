@@ -14,7 +14,7 @@ from ..models.means import FunctionCall, RowwiseMean
 from .base import Classical
 from .basis import Basis
 from .directions import Directions, add_outer
-from .objective import Expansion, Face, Leaf, Objective
+from .objective import Curvature, Expansion, Face, Leaf, Objective
 from .plain import as_matrix, inverse_form
 from .smoothing import SoftMinimum
 
@@ -185,11 +185,14 @@ class Variances(Leaf):
         pieces, vectors = self._offset - sums.log(), inverse_root @ half
         soft = SoftMinimum.of(pieces, smoothing) if self._shape[0] > 1 else None
         shares = torch.ones_like(pieces) if soft is None else soft.shares
-        gradient = (
-            vectors * (shares / sums).repeat_interleave(self._shape[1], -1)[..., None, :]
-        ) @ vectors.mT
 
-        def curvature(directions: Directions, weights: Tensor) -> Tensor:
+        def mixed(shares: Tensor) -> tuple[Tensor, Tensor]:
+            factors = (shares / sums).repeat_interleave(self._shape[1], -1)
+            return (vectors * factors[..., None, :]) @ vectors.mT, (shares * pieces).sum(-1)
+
+        gradient, ceiling = mixed(shares)
+
+        def curvature(directions: Directions, weights: Tensor, dual: Any) -> Curvature:
             form = directions.gram(
                 inverse_root @ inverse_root.mT, 2 * weights[:, None, None] * gradient
             )
@@ -197,17 +200,22 @@ class Variances(Leaf):
                 directions.along(vectors).unflatten(-1, self._shape).sum(-1).mT / sums[..., None]
             )
             add_outer(form, slopes.flatten(0, 1), -(weights[:, None] * shares).flatten())
-            if soft is not None:
-                add_outer(
-                    form,
-                    soft.centred(slopes).flatten(0, 1),
-                    (weights[:, None] * soft.stiffness).flatten(),
-                )
-            return form
+            if soft is None:
+                return Curvature(form)
+            next_shares = soft.bend(form, slopes, weights, dual)
+
+            def advance(change: Tensor) -> Tensor:
+                along = (vectors * (change @ vectors)).sum(1)
+                return next_shares(along.unflatten(-1, self._shape).sum(-1) / sums)
+
+            return Curvature(form, advance)
 
         exact = pieces.amin(-1)
-        smooth = exact if soft is None else soft.value
-        return Expansion(exact, smooth, gradient, (shares * pieces).sum(-1), curvature)
+        if soft is None:
+            return Expansion(exact, exact, gradient, ceiling, curvature)
+        return Expansion(
+            exact, soft.value, gradient, ceiling, curvature, lambda dual: mixed(soft.mixture(dual))
+        )
 
     def face(self, matrix: Tensor) -> Face:
         inverse_root = self._inverse_root(matrix, 1e-8)[0]

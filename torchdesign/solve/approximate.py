@@ -8,16 +8,18 @@ from torch import Tensor
 
 from .._tensors import distinct
 from ..spaces.search import Peaks
+from .crowd import thin, weigh_crowd
+from .iterate import Iterate, iterate_at
 from .monitor import Monitor
-from .newton import Ascent, Iterate, iterate_at
+from .newton import MAX_PARTICLES, Ascent
 from .pool import Certificate, Pool
 from .problem import Particles, Problem
 from .tidy import merge
 
-# Newton's matrix for this many particles takes 0.3 GB and a second to factor.
-MAX_PARTICLES = 6000
+# Above this many points, a first-order method finds their weights sooner than Newton's.
+_CROWD = 300
 # Particles move by Newton's method while there are at most this many; beyond, adding is cheaper.
-_MAX_MOVING = 96
+_MAX_MOVING = 128
 # Accuracy of the first solve on a set of particles, and of each later one relative to the gap.
 _FIRST_ACCURACY, _ACCURACY_SHARE = 1e-2, 0.03
 # Rounds without a tenth off the gap, after which the solve has stalled.
@@ -41,35 +43,36 @@ class ParticleSolver:
         size = problem.size
         self._batch = min(max(32, 2 * size, size * (size + 1) // 4), MAX_PARTICLES // 4)
         self._capacity = min(max(256, size * (size + 1) * 3 // 2), MAX_PARTICLES)
-        self._lattice_only = start is None
-        self.design = self._first_particles(start)
+        self._lattice_only, self._moves_failed = start is None, 0
+        self.design = start or Particles.equal(self._sample())
+        self._complete_design()
         state = iterate_at(problem, self.design, _FIRST_ACCURACY)
-        self.level = state.level
-        self._candidate = Certificate(
-            problem, state.expansion.gradient, float(state.expansion.ceiling), math.inf
-        )
+        self.level, self._candidate = problem.score(self.design), self._certify(state, math.inf)
         #: The lowest bound that a thorough search has confirmed.
         self.certificate: Certificate | None = None
 
-    def _first_particles(self, start: Particles | None) -> Particles:
-        problem, lattice = self.problem, self._pool.lattice.points
-        if len(lattice) > self._capacity // 2 + 128:
-            lattice = lattice[
-                torch.from_numpy(self._generator.permutation(len(lattice))[: 2 * self._batch])
-            ]
-        design = Particles.equal(lattice) if start is None else start
-        if self._weakest(design)[0] < _POOR_LATTICE:
-            self._lattice_only = self._pool.is_complete
-            sites = self._pool.lattice if self._pool.is_complete else self._pool.scattered
-            for _ in range(2 * problem.size):
-                weakest, inverse = self._weakest(design)
-                values = sites.sensitivity(inverse)
-                design = Particles.equal(
-                    torch.cat([design.points, sites.points[values.argmax(), None]])
-                )
-                if weakest > 10 * _POOR_LATTICE:
-                    break
-        return design
+    def _sample(self) -> Tensor:
+        lattice = self._pool.lattice.points
+        if len(lattice) <= self._pool.most:
+            return lattice
+        return lattice[
+            torch.from_numpy(self._generator.choice(len(lattice), self._pool.most, replace=False))
+        ]
+
+    def _complete_design(self) -> None:
+        """Add points, each in the weakest direction, until the design estimates everything."""
+        weakest, inverse = self._weakest(self.design)
+        if weakest >= _POOR_LATTICE:
+            return
+        self._lattice_only = self._pool.is_complete
+        sites = self._pool.lattice if self._pool.is_complete else self._pool.scattered
+        points = self.design.points[:: max(1, len(self.design.points) // self._batch)]
+        for _ in range(2 * self.problem.size):
+            points = torch.cat([points, sites.points[sites.sensitivity(inverse).argmax(), None]])
+            weakest, inverse = self._weakest(Particles.equal(points))
+            if weakest > 10 * _POOR_LATTICE:
+                break
+        self.design = Particles.equal(points)
 
     def _weakest(self, design: Particles) -> tuple[float, Tensor]:
         """Return the least eigenvalue of M, and an inverse that magnifies its weak directions."""
@@ -87,6 +90,11 @@ class ParticleSolver:
         """Improve the design until it is within `target` of the bound, stalls, or must stop."""
         final, design = target / 2, self.design
         start, accuracy = 0.3 if self._lattice_only else 0.03, max(_FIRST_ACCURACY, final)
+        if len(design.points) > _CROWD and self._lattice_only:
+            design, gap = self._from_crowd(final, target)
+            if self.certificate is not None and self.certificate.upper - self.level <= target:
+                return
+            start, accuracy = max(min(gap, 0.1), 1e-3), max(min(gap / 10, accuracy), final)
         least, idle = math.inf, 0
         while idle < _PATIENCE and not self._monitor.should_stop():
             state = Ascent(self.problem, self._monitor).run(design, start, accuracy)
@@ -99,78 +107,106 @@ class ParticleSolver:
             gap = guide.gap(found.values[0])
             least, idle = (gap, 0) if gap < 0.9 * least else (least, idle + 1)
             self._monitor.record(self.problem.value(self.level), f"gap {least:.0e}")
-            if gap <= 2 * state.gap() and guide is state and accuracy > final:
-                design, start, accuracy = state.design, accuracy / 3, max(accuracy / 300, final)
+            # A subset's dual misses the other points by a few times its own gap, even when it
+            # needs none of them. Adding to a large set is dear, so there accuracy goes first.
+            leeway = 10 if len(state.design.points) > _CROWD else 2
+            if guide is state and gap <= leeway * state.gap() and accuracy > final / leeway:
+                whole = len(state.design.points) >= len(self._pool.lattice.points)
+                design, start = state.design, accuracy / 10
+                accuracy = min(
+                    max(0 if whole else accuracy / 1000, final * state.gap() / gap), accuracy / 2
+                )
                 continue
             accuracy = max(min(_ACCURACY_SHARE * gap, _FIRST_ACCURACY), final / (1 + idle))
             start = max(min(0.3 * gap, 0.3), accuracy)
             design = self._exchange(state, guide, found, start)
 
+    def _from_crowd(self, final: float, target: float) -> tuple[Particles, float]:
+        """Weigh a large lattice by a first-order method; return a part for Newton's, and the gap."""
+        state = weigh_crowd(
+            self.problem,
+            self.design.points,
+            self._pool.is_sample,
+            final,
+            self._monitor,
+            self._generator,
+        )
+        core = thin(self.problem, state, final, self._monitor)
+        self.design, self.level = core, self.problem.score(core)
+        self._monitor.record(self.problem.value(self.level))
+        self._candidate = self._certify(state, 0.0)
+        if state.gap() <= target and not self._monitor.should_stop():
+            self._price(state, final, final, target)
+        # More points around the core leave room to correct its M in any direction.
+        count = min(
+            max(len(core.points), 2 * self._batch // 3, 96),
+            self._capacity - len(core.points),
+            len(state.design.points),
+        )
+        odds = torch.from_numpy(self._generator.random(len(state.design.points))).to(core.weights)
+        others = state.design.keep((state.design.weights / odds).topk(max(count, 1)).indices)
+        return _blend(core, Particles.equal(others.points), 0.05), state.gap()
+
     def _offer(self, state: Iterate) -> None:
-        if state.level > self.level:
-            self.design, self.level = state.design, state.level
+        # The expansion of a criterion with singular optima is flattered by its ridge.
+        singular = self.problem.objective.allows_singular
+        level = self.problem.score(state.design) if singular else state.level
+        if level > self.level:
+            self.design, self.level = state.design, level
 
     def _price(
         self, state: Iterate, accuracy: float, final: float, target: float
     ) -> tuple[Iterate, Peaks]:
         """Search the cheapest place that has points to add; return the iterate searched for too."""
-        pool, points = self._pool, state.design.points
+        pool, gradient = self._pool, state.expansion.gradient
         if self._lattice_only or pool.is_complete:
-            found = pool.on_lattice(state.expansion.gradient, points, self._batch)
+            found = pool.on_lattice(gradient, state.design.points, self._batch)
+            self._note(state, found, confirmed=pool.is_complete)
             if pool.is_complete:
-                self._note(state, found, confirmed=True)
                 return state, found
-            gap = state.gap(found.values[0])
-            elsewhere = state.gap(pool.scattered.sensitivity(state.expansion.gradient).max())
-            self._lattice_only = (
-                elsewhere <= 2 * max(gap, state.gap())
-                or len(points) < len(pool.lattice.points)
-                and elsewhere <= 10 * gap
+            gap = max(state.gap(found.values[0]), state.gap())
+            exhausted = gap <= 2 * state.gap()
+            self._lattice_only = state.gap(pool.scattered.sensitivity(gradient).max()) <= gap * (
+                2 if exhausted else 10
             )
-            if self._lattice_only and max(gap, state.gap()) > target:
-                self._candidate = (
-                    self._candidate
-                    if self._candidate.highest < math.inf
-                    else self._certify(state, math.inf)
-                )
+            if self._lattice_only and gap > target:
                 return state, found
-            guide = state
-        else:
-            guide = self._moved(state, accuracy, final)
-        support = guide.design.points[guide.design.weights.argsort(descending=True)]
-        hopeful = self._lattice_only
+            # Bounds from the lattice alone may be too low, and must not outrank real ones.
+            self._candidate = self._certify(state, math.inf)
+        guide = state if self._lattice_only else self._moved(state, accuracy, final)
+        gradient, (points, weights) = guide.expansion.gradient, guide.design
+        support, hopeful = points[weights.argsort(descending=True)], self._lattice_only
         if not hopeful:
             found = pool.search(
-                guide.expansion.gradient,
-                support,
-                max(target / 30, 1e-3 * guide.gap()),
-                thorough=False,
+                gradient, support, max(target / 30, 0.03 * guide.gap()), thorough=False
             )
             hopeful = self._certify(guide, float(found.values[0])).upper - self.level <= target
         if hopeful:
-            found = pool.search(guide.expansion.gradient, support, target / 30, thorough=True)
+            found = pool.search(gradient, support, target / 30, thorough=True)
         self._lattice_only = False
         self._note(guide, found, confirmed=hopeful)
         return guide, found
 
     def _moved(self, state: Iterate, accuracy: float, final: float) -> Iterate:
         """Merge the particles and let them move; return the result if it is the better one."""
-        if self.problem.space.size is not None:
+        # Where moving has stopped paying, only the dual is still wrong, and adding points mends it.
+        if self.problem.space.size is not None or self._moves_failed >= 2:
             return state
-        radius = min(0.3, 3 * math.sqrt(accuracy))
-        weights = state.design.weights
-        design = state.design.keep(
-            weights > 0.02 * accuracy / len(weights)
-            if self.problem.objective.allows_singular
-            else weights * len(weights) > accuracy**0.5 / 3
+        weights, before = state.design.weights, self.level
+        # The lightest points of a singular design are what holds its dual in place.
+        floor = 0.02 * accuracy if self.problem.objective.allows_singular else accuracy**0.5 / 3
+        design = merge(
+            self.problem,
+            state.design.keep(weights * len(weights) > floor),
+            min(0.3, 3 * math.sqrt(accuracy)),
         )
-        design = merge(self.problem, design, radius)
         if len(design.points) > _MAX_MOVING:
             return state
         moved = Ascent(self.problem, self._monitor, move=True).run(
-            design, 3 * accuracy, final, steps=40
+            design, 3 * accuracy, final, steps=30
         )
         self._offer(moved)
+        self._moves_failed = 0 if self.level > before + final else self._moves_failed + 1
         return (
             moved
             if moved.level >= state.level and moved.gap() <= max(state.gap(), final)
@@ -185,7 +221,7 @@ class ParticleSolver:
 
     def _note(self, state: Iterate, found: Peaks, confirmed: bool) -> None:
         certificate = self._certify(state, float(found.values[0]))
-        if certificate.upper <= self._candidate.upper:
+        if confirmed or certificate.upper <= self._candidate.upper:
             self._candidate = certificate
         if confirmed and (self.certificate is None or certificate.upper < self.certificate.upper):
             self.certificate = certificate
@@ -202,15 +238,8 @@ class ParticleSolver:
             new = merge(self.problem, ranks, 1e-3).points
         new = new[: self._batch]
         if guide is not state:
-            points = torch.cat([guide.design.points, kept.points])
-            kept = Particles(
-                points, torch.cat([(1 - share) * guide.design.weights, share * kept.weights])
-            )
-        points, inverse = distinct(torch.cat([kept.points, new]))
-        weights = points.new_zeros(len(points)).index_add_(
-            0, inverse[: len(kept.points)], kept.weights
-        )
-        return Particles(points, (1 - share) * weights + share / len(points))
+            kept = _blend(guide.design, kept, share)
+        return _blend(kept, Particles.equal(torch.cat([kept.points, new])), share)
 
     def confirm(self) -> Certificate:
         """Return the best bound, searching thoroughly now if that has not been done for it."""
@@ -224,3 +253,10 @@ class ParticleSolver:
             if self.certificate is None or candidate.upper < self.certificate.upper:
                 self.certificate = candidate
         return self.certificate
+
+
+def _blend(first: Particles, second: Particles, share: float) -> Particles:
+    """Return the mixture that gives `share` of the weight to the second design."""
+    points, inverse = distinct(torch.cat([first.points, second.points]))
+    weights = torch.cat([(1 - share) * first.weights, share * second.weights])
+    return Particles(points, points.new_zeros(len(points)).index_add_(0, inverse, weights))

@@ -6,9 +6,9 @@ import math
 from .monitor import Monitor
 from .newton import Ascent
 from .problem import Particles, Problem
-from .tidy import merge, reduce
+from .tidy import MAX_REDUCED, merge, reduce
 
-# Each try merges within a radius and drops weights below a share of the largest. The boldest one
+# Each try merges within a radius and drops weights below a share of the mean. The boldest one
 # that keeps the bound wins.
 _TRIES = ((3e-2, 1e-3), (1e-3, 1e-5), (1e-6, 1e-7), (1e-9, 1e-11))
 # Designs up to this many points times factors get a last Newton polish of their positions.
@@ -22,8 +22,9 @@ def finish(problem: Problem, design: Particles, floor: float, monitor: Monitor) 
     """Return the shortest design tried whose log information reaches `floor`, or else the best."""
     best, best_level = design, -math.inf
     for radius, negligible in _TRIES:
-        trial = design.keep(design.weights > negligible * design.weights.max())
-        trial = reduce(problem, merge(problem, trial, radius))
+        trial = design.keep(design.weights * len(design.weights) > negligible)
+        trial = merge(problem, trial, radius)
+        trial = reduce(problem, trial) if problem.size <= MAX_REDUCED else trial
         trial, level = _polish(problem, trial, floor, radius, negligible, monitor)
         if level >= floor:
             return trial

@@ -5,164 +5,29 @@ mu falls. Every iterate's gradient is a supporting matrix, so stopping early onl
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import row_gradient
-from ..criteria.directions import Directions
-from ..criteria.objective import Expansion
-from ..spaces.local import Stencil, uphill
+from .iterate import Iterate, iterate_at
 from .monitor import Monitor
 from .problem import Particles, Problem
+from .system import Duals, Moves, System
 
+# Newton's matrix for this many particles takes 0.3 GB, and a second to factor.
+MAX_PARTICLES = 6000
 # An iterate is central enough for mu to fall once Newton's step promises less than this times mu.
-_CENTRAL = 0.1
+_CENTRAL = 3.0
+# The share to which mu then falls, with kinks and without.
+_FALL, _SMOOTH_FALL = 0.05, 0.02
 # The share of the way to zero that a weight may go in one step.
 _TO_BOUNDARY = 0.995
 # Steps in one call; a healthy run takes about 25.
 _MAX_STEPS = 120
 # Backtracks of one step; the barrier is at most a few thousand times too flat.
 _MAX_BACKTRACKS = 14
-# The first damping of moves, against a sensitivity of 1 and in unit coordinates.
-_DAMPING = 1e-2
-
-
-class Iterate(NamedTuple):
-    """Particles, the objective's expansion there, and each particle's sensitivity."""
-
-    design: Particles
-    features: Tensor
-    matrix: Tensor
-    expansion: Expansion
-    sensitivity: Tensor
-
-    @property
-    def level(self) -> float:
-        """The log information."""
-        return float(self.expansion.exact)
-
-    def gap(self, highest: Tensor | None = None) -> float:
-        """Return the most that log information can rise, if no sensitivity is above `highest`."""
-        top = self.sensitivity.max() if highest is None else highest
-        return float(self.expansion.ceiling + top.log() - self.expansion.exact)
-
-
-def iterate_at(
-    problem: Problem, design: Particles, smoothing: float, features: Tensor | None = None
-) -> Iterate:
-    """Expand the objective at a design."""
-    features = problem.features(design.points) if features is None else features
-    matrix = problem.matrix(features, design.weights)
-    expansion = problem.objective.expand(matrix, smoothing)
-    return Iterate(
-        design, features, matrix, expansion, problem.sensitivity(features, expansion.gradient)
-    )
-
-
-class Moves(NamedTuple):
-    """The free directions of the particles, with the derivatives along them."""
-
-    stencil: Stencil
-    derivatives: Tensor
-    slopes: Tensor
-    stiffness: Tensor
-
-    @classmethod
-    def at(cls, problem: Problem, state: Iterate) -> "Moves | None":
-        """Return `None` if no particle can move."""
-        space, points = problem.space, state.design.points
-
-        def measure(where: Tensor) -> tuple[Tensor, Tensor]:
-            with torch.enable_grad():
-                leaf = where.detach().requires_grad_()
-                features = problem.features(leaf)
-                values = problem.sensitivity(features, state.expansion.gradient)
-                return features.detach(), row_gradient(values, leaf)
-
-        gradient = measure(points)[1]
-        stencil = Stencil.around(
-            space, points, gradient, max(1e-7, math.sqrt(min(problem.noise, 1e-7)))
-        )
-        if len(stencil.owner) == 0:
-            return None
-        # One batch for both ends, so that an adaptive model makes the same errors at each.
-        features, both = measure(torch.cat([points, stencil.probes]))
-        count = len(points)
-        ascent = uphill(space, points, both[:count])
-        stiffness = stencil.stiffness(ascent, uphill(space, stencil.probes, both[count:]))
-        derivatives = (features[:, count:] - features[:, stencil.owner]) / stencil.lengths[
-            :, None, None
-        ]
-        same = stencil.owner[:, None] == stencil.owner
-        blocks = stiffness[stencil.owner[:, None], stencil.axis[:, None], stencil.axis] * same
-        return cls(stencil, derivatives, stencil.slopes(ascent), blocks)
-
-
-class System:
-    """Newton's equations at one iterate, factored once for several right-hand sides.
-
-    The unknowns are n changes of weight, if weights may change, and then q moves. Taking weight
-    times move as the variable makes the problem concave, so the two have no cross term of their own.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        state: Iterate,
-        duals: Tensor | None,
-        moves: Moves | None,
-        damping: float,
-    ) -> None:
-        weights, features = state.design.weights, state.features
-        self.count = 0 if duals is None else len(weights)
-        self.directions = Directions(features, features)
-        slopes = [state.sensitivity[: self.count] - state.sensitivity @ weights]
-        if moves is not None:
-            mass = weights[moves.stencil.owner]
-            left = torch.cat(
-                [features[:, : self.count], 2 * mass[:, None, None] * moves.derivatives], 1
-            )
-            right = torch.cat([features[:, : self.count], features[:, moves.stencil.owner]], 1)
-            self.directions = Directions(left, right)
-            slopes.append(mass * moves.slopes)
-        self.slopes = torch.cat(slopes)
-        hessian = state.expansion.curvature(
-            self.directions, weights.new_full((1,), problem.share**2)
-        )
-        if duals is not None:
-            hessian.diagonal()[: self.count] += duals / weights
-        if moves is not None:
-            hessian[self.count :, self.count :] += mass[:, None] * moves.stiffness
-            hessian.diagonal()[self.count :] += damping * problem.share * mass
-        self._factor = _cholesky(hessian)
-        self._ones = torch.zeros_like(self.slopes)
-        self._ones[: self.count] = 1
-        self._toward_ones = self._divide(self._ones) if self.count else None
-
-    def _divide(self, vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._factor, vector[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0]
-
-    def solve(self, slopes: Tensor) -> Tensor:
-        """Return the step whose changes of weight sum to zero."""
-        step = self._divide(slopes)
-        if self._toward_ones is None:
-            return step
-        return step - self._toward_ones * (step @ self._ones / (self._toward_ones @ self._ones))
-
-
-def _cholesky(hessian: Tensor) -> Tensor:
-    """Factor a matrix that rounding may have left just short of definite."""
-    diagonal = hessian.diagonal()
-    size = diagonal.abs().clamp_min(1e-14 * diagonal.max())
-    for boost in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3, 1.0):
-        diagonal += boost * size
-        factor, failed = torch.linalg.cholesky_ex(hessian)
-        if not failed:
-            return factor
-    return size.nan_to_num(1.0).sqrt().diag()
+# The first and the largest damping of moves, against a sensitivity of 1 and in unit coordinates.
+_DAMPING, _MAX_DAMPING = 1e-2, 1e4
 
 
 class Ascent:
@@ -179,95 +44,50 @@ class Ascent:
     ) -> Iterate:
         """Lower mu from `start` until no reweighing of the particles can gain `target`."""
         problem, final = self._problem, target / 3
-        mu, damping, fall = max(start, final), _DAMPING, 0.02 if self._smooth else 0.1
-        state = iterate_at(problem, design, mu)
-        if state.level == -math.inf:
-            return state
-        duals = mu / len(design.weights) / design.weights if self._reweigh else None
-        since_fall = 0
-        for _ in range(steps):
-            if mu <= final and not self._move and state.gap() <= target:
+        mu, damping, moves = max(start, final), _DAMPING, None
+        state = witness = iterate_at(problem, design, mu)
+        duals = Duals(mu / len(design.weights) / design.weights if self._reweigh else None)
+        for _ in range(steps if state.level > -math.inf else 0):
+            if (not self._move and witness.gap() <= target) or self._monitor.should_stop():
                 break
-            if self._monitor.should_stop():
-                break
-            moves = Moves.at(problem, state) if self._move else None
-            if moves is None and duals is None:
+            moves = Moves.at(problem, witness, moves) if self._move else None
+            if moves is None and not self._reweigh:
                 break
             system = System(problem, state, duals, moves, damping)
-            slopes = system.slopes + self._barrier_slopes(state, system, mu)
-            step = system.solve(slopes)
-            promise, since_fall = float(step @ slopes), since_fall + 1
-            last = mu <= final and (
-                promise < 1e-15 or self._is_settled(state, moves, step, promise, target)
-            )
-            if mu > final and promise < _CENTRAL * mu * (100 if self._smooth else 1):
-                fall = (
-                    max(fall / 3, 0.01)
-                    if since_fall <= 2
-                    else min(fall * 2, 0.2)
-                    if since_fall > 4
-                    else fall
-                )
-                lower, since_fall = max(fall * mu, final), 0
-                slopes = (
-                    system.slopes
-                    + self._barrier_slopes(state, system, lower)
-                    + self._drift(state, system, mu, lower)
-                )
-                step, mu = system.solve(slopes), lower
-                promise = float(step @ slopes)
-                state = (
-                    state if self._smooth else iterate_at(problem, state.design, mu, state.features)
-                )
+            step, promise = system.solve(mu)
+            if self._smooth and promise < _CENTRAL * mu and mu > final:
+                # Without kinks mu is not in the Hessian, so this step can aim lower already.
+                mu = max(_SMOOTH_FALL * mu, final)
+                step, promise = system.solve(mu)
             reached, length = self._search(state, moves, step, promise, mu)
+            damping = _next_damping(damping, length)
             if reached is None:
-                if moves is None or damping > 1e3:
+                if moves is None or damping >= _MAX_DAMPING:
                     break
-                damping = max(100 * damping, _DAMPING)
                 continue
-            damping = (
-                max(damping / 10, 1e-9)
-                if length == 1
-                else min(10 * damping, 1e2)
-                if length < 0.3
-                else damping
+            state, duals = (
+                reached,
+                system.duals_after(step, reached.design.weights, mu, self._smooth),
             )
-            if duals is not None:
-                duals = _next_duals(duals, state.design.weights, reached.design.weights, step, mu)
-            state = reached
-            if last:
+            witness = state.backed_by(problem, duals.kinks) if self._move or mu <= final else state
+            if mu <= final and (
+                promise < 1e-15 or self._is_settled(witness, moves, step, promise, target)
+            ):
                 break
-        return state
+            if not self._smooth and mu > final and promise < _CENTRAL * mu and length >= 0.5:
+                mu = max(_FALL * mu, final)
+                state = iterate_at(problem, state.design, mu, state.features)
+        return min(witness, state.backed_by(problem, duals.kinks), state, key=Iterate.gap)
 
     def _is_settled(
         self, state: Iterate, moves: Moves | None, step: Tensor, promise: float, target: float
     ) -> bool:
         """Light particles count for little in the promise, but their peaks set the bound."""
-        if promise > 1e-2 * target or (self._reweigh and state.gap() > target):
+        if promise > 0.1 * target or (self._reweigh and state.gap() > target):
             return False
         return (
             moves is None or float((moves.slopes * step[-len(moves.slopes) :]).abs().max()) < target
         )
-
-    def _barrier_slopes(self, state: Iterate, system: System, mu: float) -> Tensor:
-        weights = state.design.weights[: system.count]
-        return torch.nn.functional.pad(
-            mu / max(system.count, 1) / weights, (0, len(system.slopes) - system.count)
-        )
-
-    def _drift(self, state: Iterate, system: System, mu: float, lower: float) -> Tensor | float:
-        """Return the change of the slopes from `mu` to `lower`, to first order.
-
-        Stepping along the path's tangent lands near the next centre. The true slopes at `lower`,
-        with the old curvature, would overshoot it by the ratio of the two.
-        """
-        if self._smooth:
-            return 0.0
-        nearby = self._problem.objective.expand(state.matrix, 0.999 * mu).gradient
-        change = (nearby - state.expansion.gradient) * (
-            1000 * (1 - lower / mu) * self._problem.share
-        )
-        return system.directions.pair(change).sum(0)
 
     def _merit(self, state: Iterate, mu: float) -> float:
         barrier = mu * state.design.weights.log().mean() if self._reweigh else 0.0
@@ -299,8 +119,10 @@ class Ascent:
         return None, 0.0
 
 
-def _next_duals(duals: Tensor, weights: Tensor, reached: Tensor, step: Tensor, mu: float) -> Tensor:
-    """Update the multipliers of the weights' bounds, keeping them near their central values."""
-    barrier = mu / len(weights)
-    newton = (barrier - duals * step[: len(weights)]) / weights
-    return newton.clamp_min(0.01 * duals).clamp(barrier / reached / 30, barrier / reached * 1e3)
+def _next_damping(damping: float, length: float) -> float:
+    """Trust the moves more after a full step, and less after a short one or none."""
+    if length == 1:
+        return max(damping / 10, 1e-9)
+    if length == 0:
+        return max(100 * damping, _DAMPING)
+    return min(10 * damping, _MAX_DAMPING / 100) if length < 0.3 else damping

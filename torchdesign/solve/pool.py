@@ -68,15 +68,19 @@ class Pool:
         listed = self._space._listed()
         #: Whether the lattice is the whole space, so that its maximum is exact.
         self.is_complete = listed is not None
-        most = (
-            LATTICE
-            if problem.scenarios == 1
-            else max(256, min(LATTICE, _CACHED // 16 // problem.width))
+        #: The size of the lattice, which must offer many points for each entry of M.
+        self.most = most = max(
+            256,
+            min(
+                max(LATTICE, 16 * problem.size**2),
+                9 * LATTICE,
+                _CACHED // 4 // problem.width // (1 + 3 * (problem.scenarios > 1)),
+            ),
         )
         self.lattice = Sites(
             problem, self._space._lattice(most, generator) if listed is None else listed
         )
-        self._is_sample = listed is None and len(self.lattice.points) > most / 2
+        self.is_sample = listed is None and self._space._lattice_size() > most
 
     @functools.cached_property
     def scattered(self) -> Sites:
@@ -106,7 +110,7 @@ class Pool:
                     leaders[spread_out(points[leaders], values[leaders], count, self._space)],
                 ]
             )
-        if not self._is_sample:
+        if not self.is_sample:
             return Peaks.ranked(points[best], values[best])
         function = functools.partial(sensitivity_at, self._problem, gradient)
         starts = torch.cat(

@@ -4,12 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import TINY
+from torch.nn.functional import pad
+
+from .._tensors import TINY, in_chunks, indices
+from ..information import moments
 from ..criteria.directions import Directions
 from .problem import Particles, Problem
 
 # A point whose f f^T lies this close to the span of the others', relative to its size, is in it.
 _DEPENDENT = 1e-13
+# With more parameters `reduce` takes minutes, and the solver keeps under m(m + 1)/2 points anyway.
+MAX_REDUCED = 110
 
 
 def merge(problem: Problem, design: Particles, radius: float) -> Particles:
@@ -63,26 +68,55 @@ def _distances(vectors: Tensor) -> Tensor:
 def reduce(problem: Problem, design: Particles) -> Particles:
     """Return a design with the same M, or a larger multiple, whose f f^T are independent.
 
-    This is Caratheodory's argument, run as simplex pivots; it leaves at most m(m + 1)/2 points.
+    This is Caratheodory's argument, and leaves at most m(m + 1)/2 points. A large design is
+    halved again and again, by applying it to groups of points.
     """
     features = problem.features(design.points)
+    rows, columns = torch.triu_indices(problem.size, problem.size, device=features.device)
+    groups = max(256, len(rows) * problem.scenarios * 3 // 4)
+    while len(design.points) > 1.5 * groups:
+        count = len(design.points)
+        spare = -count % groups
+        weights = pad(design.weights, (0, spare)).view(-1, groups).T
+        members = pad(features, (0, 0, 0, 0, 0, spare)).unflatten(1, (-1, groups)).transpose(1, 2)
+        mass = weights.sum(1)
+        means = in_chunks(
+            lambda g, m=members, w=weights / mass[:, None]: (
+                moments(m[:, g], w[g])[..., rows, columns].transpose(0, 1).flatten(1)
+            ),  # type: ignore[misc]
+            indices(groups, mass),
+            problem.scenarios * problem.size**2,
+        )
+        kept = _independent(means @ means.T, mass)
+        weights = (weights * (kept / mass)[:, None]).T.flatten()[:count]
+        design, features = (
+            Particles(design.points, weights).keep(weights > 0),
+            features[:, weights > 0],
+        )
+        groups = max(2 * int((kept > 0).sum()), 256)
     eye = torch.ones_like(features[:, 0, 0]).diag_embed()
-    gram = Directions(features, features).gram(eye, eye).cpu()
-    sizes = gram.diagonal().sqrt().clamp_min(TINY)
-    gram = gram / sizes / sizes[:, None]
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    if not failed and factor.diagonal().min() ** 2 > 1e3 * _DEPENDENT:
-        return design
-    mass = _pivot(gram.numpy(), (design.weights.cpu() * sizes).numpy(), 1 / sizes.numpy())
-    weights = (torch.from_numpy(mass) / sizes).to(design.weights)
+    weights = _independent(Directions(features, features).gram(eye, eye), design.weights)
     return Particles(design.points, weights).keep(weights > 0)
+
+
+def _independent(gram: Tensor, weights: Tensor) -> Tensor:
+    """Return weights with the same sum of vectors, on independent ones, given their Gram matrix."""
+    sizes = gram.diagonal().sqrt().clamp_min(TINY).cpu()
+    gram = gram.cpu().div_(sizes).div_(sizes[:, None])
+    if len(gram) <= 64:
+        # Most designs are small and independent already, and need not wait for scipy's import.
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        if not failed and factor.diagonal().min() ** 2 > 1e3 * _DEPENDENT:
+            return weights
+    mass = _pivot(gram.numpy(), (weights.cpu() * sizes).numpy(), 1 / sizes.numpy())
+    return (torch.from_numpy(mass) / sizes).to(weights)
 
 
 def _pivot(gram: np.ndarray, mass: np.ndarray, cost: np.ndarray) -> np.ndarray:
     """Shift `mass` along the null space of `gram`, never raising its cost, until none is left."""
     from scipy.linalg import blas, lapack, solve_triangular
 
-    factor, order, rank, _ = lapack.dpstrf(gram, tol=_DEPENDENT * len(gram))
+    factor, order, rank, _ = lapack.dpstrf(gram.T, overwrite_a=True, tol=_DEPENDENT * len(gram))
     basic, others = order[:rank] - 1, order[rank:] - 1
     lightest = np.argsort(mass[others], kind="stable")
     others = others[lightest]

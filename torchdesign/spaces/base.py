@@ -156,10 +156,14 @@ class Space:
         """Return the values of each factor at which optimal designs most often put points."""
         return list(torch.stack([self.low, (self.low + self.high) / 2, self.high], 1))
 
+    def _lattice_size(self) -> int:
+        """Return the number of points in the whole lattice, before repeats are dropped."""
+        return math.prod(map(len, self._marks()))
+
     def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
         """Return the projected lattice of marks: all of it, or `most` random points."""
         marks = self._marks()
-        if math.prod(map(len, marks)) <= most:
+        if self._lattice_size() <= most:
             return distinct(self.project(cartesian([m[:, None] for m in marks])))[0]
         picks = [m[torch.from_numpy(generator.integers(len(m), size=most))] for m in marks]
         centre = torch.stack([m[len(m) // 2] for m in marks])

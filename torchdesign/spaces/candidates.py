@@ -59,6 +59,9 @@ class Candidates(Finite):
     def _listed(self) -> Tensor:
         return self.rows
 
+    def _lattice_size(self) -> int:
+        return len(self.rows)
+
     def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
         return distinct(self.rows if len(self.rows) <= most else self._draw(most, generator))[0]
 

@@ -199,6 +199,9 @@ class Constrained(Space):
                 return points
         return points[torch.from_numpy(generator.integers(len(points), size=count))]
 
+    def _lattice_size(self) -> int:
+        return self.base._lattice_size()
+
     def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
         return distinct(self.project(self.base._lattice(most, generator)))[0]
 

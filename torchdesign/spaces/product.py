@@ -67,6 +67,9 @@ class Product(Space):
         first, second = (part._listed() for part in self.parts)
         return None if first is None or second is None else cartesian([first, second])
 
+    def _lattice_size(self) -> int:
+        return math.prod(part._lattice_size() for part in self.parts)
+
     def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
         blocks = [part._lattice(most, generator) for part in self.parts]
         if math.prod(map(len, blocks)) <= most:

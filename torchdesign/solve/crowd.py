@@ -1,0 +1,171 @@
+"""Weights for tens of thousands of points, by a method whose steps cost one pass over them.
+
+Where the optimum is far from unique, as for polynomials on cubes and balls, this converges in a few
+dozen passes, long before Newton's method could factor its first matrix.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import distinct
+from .iterate import Iterate, iterate_at
+from .monitor import Monitor
+from .newton import MAX_PARTICLES
+from .pool import sensitivity_at
+from .problem import Particles, Problem
+from .tidy import MAX_REDUCED, reduce
+
+# Steps that L-BFGS remembers, and those after which a level of smoothing counts as too hard for it.
+_MEMORY, _STEPS = 10, 20
+# No log weight rises by more than this in one step.
+_LONGEST_STEP = 2.0
+# Rounds of replacing the light points of a sampled lattice by neighbours of the heavy ones.
+_RENEWALS = 8
+
+
+def reweigh(
+    problem: Problem,
+    state: Iterate,
+    smoothing: float,
+    target: float,
+    monitor: Monitor,
+    steps: int = _STEPS,
+) -> Iterate:
+    """Run L-BFGS on the log weights, in the Fisher metric, until the gap is below `target`."""
+    points, logits = state.design.points, state.design.weights.clamp_min(1e-300).log()
+    state = iterate_at(problem, state.design, smoothing, state.features)
+    moves: list[Tensor] = []
+    turns: list[Tensor] = []
+    rate = 1.0 if problem.objective.is_smooth else min(1.0, 10 * smoothing)
+    for _ in range(steps):
+        if state.gap() <= target or monitor.should_stop():
+            break
+        weights, slopes = state.design.weights, _slopes(state)
+        direction = _direction(slopes, weights, moves, turns) if moves else rate * slopes
+        promise = float((direction * weights) @ slopes)
+        if not promise > 0:
+            moves, turns = [], []
+            continue
+        length = min(1.0, _LONGEST_STEP / max(float(direction.max()), 1e-300))
+        for _ in range(12):
+            shifted = logits + length * direction
+            reached = iterate_at(
+                problem, Particles(points, shifted.softmax(0)), smoothing, state.features
+            )
+            if (
+                float(reached.expansion.smooth - state.expansion.smooth)
+                >= 1e-4 * length * promise - 1e-15
+            ):
+                break
+            length *= 0.3
+        else:
+            break
+        moves, turns = (
+            [*moves[-_MEMORY:], length * direction],
+            [*turns[-_MEMORY:], slopes - _slopes(reached)],
+        )
+        logits, state = shifted, reached
+    return state
+
+
+def _slopes(state: Iterate) -> Tensor:
+    return state.sensitivity - state.sensitivity @ state.design.weights
+
+
+def _direction(slopes: Tensor, weights: Tensor, moves: list[Tensor], turns: list[Tensor]) -> Tensor:
+    """Return the quasi-Newton direction in the compact form of Byrd, Nocedal and Schnabel."""
+    steps, changes = torch.stack(moves), torch.stack(turns)
+    weighted = changes * weights
+    bends, sizes = steps @ weighted.T, changes @ weighted.T
+    usable = bends.diagonal() > 1e-12 * sizes.diagonal()
+    if not usable.any():
+        return slopes
+    bends, sizes = bends[usable][:, usable], sizes[usable][:, usable]
+    rate = bends[-1, -1] / sizes[-1, -1]
+    first = torch.linalg.solve_triangular(
+        bends.triu(), (steps @ (weights * slopes))[usable, None], upper=True
+    )
+    inner = bends.diagonal()[:, None] * first + rate * (
+        sizes @ first - (weighted @ slopes)[usable, None]
+    )
+    second = torch.linalg.solve_triangular(bends.triu().T, inner, upper=False)
+    both = weights.new_zeros(2, len(moves))
+    both[:, usable] = torch.cat([second, -rate * first], 1).T
+    return rate * slopes + both[0] @ steps + both[1] @ changes
+
+
+def weigh_crowd(
+    problem: Problem,
+    points: Tensor,
+    is_sample: bool,
+    target: float,
+    monitor: Monitor,
+    generator: np.random.Generator,
+) -> Iterate:
+    """Weigh `points` as closely to `target` as comes cheaply. A sample of a lattice is renewed."""
+    smooth = problem.objective.is_smooth
+    smoothing = target / 3 if smooth else 0.3
+    state = iterate_at(problem, Particles.equal(points), smoothing)
+    for _ in range(_RENEWALS * is_sample):
+        state = reweigh(
+            problem,
+            state,
+            min(smoothing, 0.1),
+            max(target, 1e-2 if smooth else 0.25),
+            monitor,
+            _STEPS // 2,
+        )
+        renewed = _renew(problem, state, generator)
+        if renewed is None or monitor.should_stop():
+            break
+        state = iterate_at(problem, renewed, smoothing)
+    while True:
+        state = reweigh(
+            problem, state, smoothing, max(3 * smoothing, target), monitor, _STEPS * (1 + smooth)
+        )
+        if state.gap() <= target or state.gap() > 3 * smoothing or monitor.should_stop():
+            return state
+        smoothing = max(smoothing / 10, target / 3)
+
+
+def _renew(problem: Problem, state: Iterate, generator: np.random.Generator) -> Particles | None:
+    """Swap the lighter half for the best neighbours of the heavy points, unless none is better."""
+    points, weights = state.design
+    count = len(points)
+    parents = generator.choice(
+        count, max(16, count // (2 * problem.space.dim)), p=weights.cpu().numpy()
+    )
+    children = problem.space._jumps(points[torch.from_numpy(np.unique(parents))]).flatten(0, 1)
+    values = sensitivity_at(problem, state.expansion.gradient, children)
+    if values.max() - 1 <= 2 * (state.sensitivity.max() - 1):
+        return None
+    kept = weights.topk(count // 2).indices
+    born = children[values.topk(min(len(values) // 3, count // 2)).indices]
+    points, inverse = distinct(torch.cat([points[kept], born]))
+    shares = torch.cat(
+        [0.7 * weights[kept] / weights[kept].sum(), 0.3 * Particles.equal(born).weights]
+    )
+    return Particles(points, points.new_zeros(len(points)).index_add_(0, inverse, shares))
+
+
+def thin(problem: Problem, state: Iterate, target: float, monitor: Monitor) -> Particles:
+    """Return a design small enough for Newton's method, with nearly the same M."""
+    weights, entries = state.design.weights, problem.size * (problem.size + 1) // 2
+    if problem.scenarios == 1 and problem.size <= MAX_REDUCED:
+        return reduce(
+            problem, state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
+        )
+    most = min(max(entries, 128), MAX_PARTICLES)
+    smoothing = target / 3 if problem.objective.is_smooth else max(state.gap(), target) / 3
+    while len(state.design.points) > most:
+        kept = state.design.weights.topk(
+            max(most, math.ceil(0.7 * len(state.design.points)))
+        ).indices
+        state = state._replace(design=state.design.keep(kept), features=state.features[:, kept])
+        state = reweigh(
+            problem, state, smoothing, target, monitor, _STEPS if len(kept) > most else 4 * _STEPS
+        )
+    return state.design
