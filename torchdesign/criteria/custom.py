@@ -1,8 +1,8 @@
 """A user's information function as an objective, with derivatives from autograd."""
 
 from collections.abc import Callable
-
 from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from .._tensors import TINY, in_chunks, row_gradient
 from ..errors import InputError
 from .basis import Basis
-from .directions import Directions, add_outer
+from .directions import Directions
 from .objective import Curvature, Expansion, Face, Leaf
 from .smoothing import SoftMinimum
 

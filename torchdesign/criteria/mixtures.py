@@ -1,11 +1,12 @@
 """One result from an objective's many scenarios: their mean, or their minimum."""
 
 from typing import Any
+
 import torch
 from torch import Tensor
 
 from .directions import Directions, add_outer
-from .objective import Curvature, FACE_SMOOTHING, Expansion, Face, Objective
+from .objective import FACE_SMOOTHING, Curvature, Expansion, Face, Objective
 from .smoothing import SoftMinimum
 
 

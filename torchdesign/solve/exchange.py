@@ -11,13 +11,18 @@ import torch
 from torch import Tensor
 
 from .._tensors import CHUNK, indices
+from ..criteria.directions import Directions
 from .monitor import Monitor
+from .optimum import Solution
+from .pool import sensitivity_at
 from .problem import Problem
 
 # Lets a singular start be inverted, and climb out: M is whitened, so this is far below any optimum.
 _RIDGE = 1e-7
 # Kinks are rounded off this much, so that an exchange which lifts several pieces counts.
 _SMOOTHING = 0.1
+# The quadratic model does best with about this much: it then weighs the lowest pieces alone.
+_MODEL_SMOOTHING = 0.05
 # Exchanges whose estimated gain is checked exactly, where the estimate is not itself exact.
 _SHORTLIST = 6
 # Ties are broken by noise of this size, so that rounding never decides one.
@@ -148,7 +153,7 @@ class Exchange:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return each design's (b, 1) leaving and entering candidates, and whether it has a move."""
         amounts, present = (counts + noise).topk(self._present)
-        gains = self._gains(matrix, present)
+        gains = self._gains(matrix, counts, present)
         if self.board.capacity is not None:
             no_entry = no_entry | (counts >= self.board.capacity)
         gains += noise.masked_fill(no_entry, -torch.inf)[:, None]
@@ -179,7 +184,7 @@ class Exchange:
     def _smoothing(self) -> float:
         return _SMOOTHING * min(1.0, 10 * self._problem.size / self._runs)
 
-    def _gains(self, matrix: Tensor, present: Tensor) -> Tensor:
+    def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
         """Return a (b, p, c) score of replacing each present point by each candidate.
 
         Two rank-one updates give the change of a determinant, or of a sum of variances, exactly.
@@ -212,6 +217,42 @@ class Exchange:
             total = gain if total is None else total.add_(gain)
         assert total is not None
         return total
+
+
+class ModelExchange(Exchange):
+    """Chooses exchanges by the objective's quadratic model around the approximate `optimum`.
+
+    With many runs the best designs lie close to it. The model then ranks exchanges better than
+    any local slope, which a kink makes useless, and costs no factorisation.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        board: Board,
+        runs: int,
+        generator: np.random.Generator,
+        optimum: Solution,
+    ) -> None:
+        super().__init__(problem, board, runs, generator)
+        certificate, (points, weights) = optimum.certificate, optimum.design
+        features = torch.cat([self._features, problem.features(points)], 1)
+        count = len(board.points)
+        expansion = problem.objective.expand(
+            problem.matrix(features[:, count:], weights), _MODEL_SMOOTHING
+        )
+        scale = weights.new_full((1,), problem.share**2)
+        form = expansion.curvature(Directions(features, features), scale, None).form
+        slopes = sensitivity_at(certificate.problem, certificate.gradient, board.points)
+        self._slopes = runs * (slopes + form[:count, count:] @ weights)
+        self._form = form[:count, :count].contiguous()
+        self._joint = self._form - (self._form.diagonal()[:, None] + self._form.diagonal()) / 2
+        self._is_exact = True
+        self.cost = self._present * count + problem.scenarios * 60 * problem.size**2
+
+    def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
+        slopes = self._slopes - counts @ self._form
+        return self._joint[present].add_(slopes[:, None]).sub_(slopes.gather(1, present)[..., None])
 
 
 def _forms(features: Tensor, matrix: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:

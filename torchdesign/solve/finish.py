@@ -2,7 +2,6 @@
 
 import math
 
-
 from .monitor import Monitor
 from .newton import Ascent
 from .problem import Particles, Problem

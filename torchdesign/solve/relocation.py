@@ -10,7 +10,7 @@ from .._tensors import distinct
 from ..design import Design
 from ..errors import InputError
 from ..spaces.search import scatter, spread_out
-from .exchange import Board, Exchange
+from .exchange import Board, Exchange, ModelExchange
 from .monitor import Monitor
 from .optimum import Solution
 from .polish import flow, settle, spread
@@ -177,7 +177,10 @@ class Relocation:
     ) -> list[Particles]:
         """Run the tabu search from `designs`; return its distinct results, best first."""
         points, inverse = distinct(torch.cat([*(d.points for d in designs), sites]))
-        exchange = Exchange(self._problem, self._board(points), self._runs, self._generator)
+        setup = (self._problem, self._board(points), self._runs, self._generator)
+        objective = self._problem.objective
+        modelled = not objective.is_smooth and self._runs >= 3 * self._problem.size
+        exchange = ModelExchange(*setup, self._optimum) if modelled else Exchange(*setup)
         counts = points.new_zeros(len(designs), len(points))
         for row, design, where in zip(
             counts,

@@ -3,12 +3,11 @@
 import numpy as np
 import torch
 from torch import Tensor
-
 from torch.nn.functional import pad
 
 from .._tensors import TINY, in_chunks, indices
-from ..information import moments
 from ..criteria.directions import Directions
+from ..information import moments
 from .problem import Particles, Problem
 
 # A point whose f f^T lies this close to the span of the others', relative to its size, is in it.
