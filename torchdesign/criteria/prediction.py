@@ -145,7 +145,7 @@ def _highest(basis: Basis, function: Function, known: Tensor) -> tuple[Tensor, T
     if space._listed() is not None:
         values, order = values.topk(min(len(values), 256))
         return pool.to(known)[order], values
-    return find_peaks(function, pool[spread_out(pool, values, 96, space)], space, _WORSE)
+    return find_peaks(function, pool[spread_out(pool, values, 96, space, True)], space, _WORSE)
 
 
 def _thinned(sites: Tensor, basis: Basis) -> Tensor:

@@ -22,6 +22,8 @@ _CROWD = 300
 _MAX_MOVING = 128
 # Accuracy of the first solve on a set of particles, and of each later one relative to the gap.
 _FIRST_ACCURACY, _ACCURACY_SHARE = 1e-2, 0.03
+# Rounds that may draw on the pool alone, before any point is climbed or moved.
+_CHEAP_ROUNDS = 6
 # Rounds without a tenth off the gap, after which the solve has stalled.
 _PATIENCE = 12
 # A lattice whose whitened M has an eigenvalue below this misses too much to start from.
@@ -44,6 +46,9 @@ class ParticleSolver:
         self._batch = min(max(32, 2 * size, size * (size + 1) // 4), MAX_PARTICLES // 4)
         self._capacity = min(max(256, size * (size + 1) * 3 // 2), MAX_PARTICLES)
         self._lattice_only, self._moves_failed = start is None, 0
+        self._cheap_rounds = _CHEAP_ROUNDS
+        #: Whether Newton's method has finished the positions of `design`.
+        self.is_polished = False
         self.design = start or Particles.equal(self._sample())
         self._complete_design()
         state = iterate_at(problem, self.design, _FIRST_ACCURACY)
@@ -147,12 +152,12 @@ class ParticleSolver:
         others = state.design.keep((state.design.weights / odds).topk(max(count, 1)).indices)
         return _blend(core, Particles.equal(others.points), 0.05), state.gap()
 
-    def _offer(self, state: Iterate) -> None:
+    def _offer(self, state: Iterate, polished: bool = False) -> None:
         # The expansion of a criterion with singular optima is flattered by its ridge.
         singular = self.problem.objective.allows_singular
         level = self.problem.score(state.design) if singular else state.level
         if level > self.level:
-            self.design, self.level = state.design, level
+            self.design, self.level, self.is_polished = state.design, level, polished
 
     def _price(
         self, state: Iterate, accuracy: float, final: float, target: float
@@ -173,9 +178,20 @@ class ParticleSolver:
                 return state, found
             # Bounds from the lattice alone may be too low, and must not outrank real ones.
             self._candidate = self._certify(state, math.inf)
+        if not self._lattice_only and self._cheap_rounds and accuracy >= _FIRST_ACCURACY / 3:
+            # The pool's features are at hand, so its points cost no call of the model.
+            found, self._cheap_rounds = (
+                pool.off_lattice(gradient, self._batch),
+                self._cheap_rounds - 1,
+            )
+            if state.gap(found.values[0]) > 3 * _FIRST_ACCURACY:
+                return state, found
+        self._cheap_rounds = 0
         guide = state if self._lattice_only else self._moved(state, accuracy, final)
         gradient, (points, weights) = guide.expansion.gradient, guide.design
         support, hopeful = points[weights.argsort(descending=True)], self._lattice_only
+        if guide is not state:
+            hopeful = guide.gap(pool.scattered.sensitivity(gradient).max()) <= target
         if not hopeful:
             found = pool.search(
                 gradient, support, max(target / 30, 0.03 * guide.gap()), thorough=False
@@ -205,7 +221,7 @@ class ParticleSolver:
         moved = Ascent(self.problem, self._monitor, move=True).run(
             design, 3 * accuracy, final, steps=30
         )
-        self._offer(moved)
+        self._offer(moved, polished=moved.gap() <= final)
         self._moves_failed = 0 if self.level > before + final else self._moves_failed + 1
         return (
             moved

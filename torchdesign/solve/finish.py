@@ -5,7 +5,7 @@ import math
 from .monitor import Monitor
 from .newton import Ascent
 from .problem import Particles, Problem
-from .tidy import MAX_REDUCED, merge, reduce
+from .tidy import MAX_REDUCED, merge, reduce, snap
 
 # Each try merges within a radius and drops weights below a share of the mean. The boldest one
 # that keeps the bound wins.
@@ -17,13 +17,29 @@ _MAX_POLISHED = 160
 _POLISH = 1e-10
 
 
-def finish(problem: Problem, design: Particles, floor: float, monitor: Monitor) -> Particles:
+def finish(
+    problem: Problem, design: Particles, floor: float, monitor: Monitor, is_polished: bool
+) -> Particles:
     """Return the shortest design tried whose log information reaches `floor`, or else the best."""
+    short = _shorten(problem, design, floor, monitor, is_polished)
+    snapped = snap(problem, short)
+    return (
+        snapped
+        if snapped is short or problem.score(snapped) >= min(floor, problem.score(short))
+        else short
+    )
+
+
+def _shorten(
+    problem: Problem, design: Particles, floor: float, monitor: Monitor, is_polished: bool
+) -> Particles:
     best, best_level = design, -math.inf
     for radius, negligible in _TRIES:
         trial = design.keep(design.weights * len(design.weights) > negligible)
         trial = merge(problem, trial, radius)
         trial = reduce(problem, trial) if problem.size <= MAX_REDUCED else trial
+        if is_polished and problem.objective.is_smooth and len(trial.points) == len(design.points):
+            return design
         trial, level = _polish(problem, trial, floor, radius, negligible, monitor)
         if level >= floor:
             return trial

@@ -64,7 +64,7 @@ def optimal_design(
     monitor = Monitor(time_limit, progress)
     with own_grad_mode():
         rules = Rules(check_space(space), replicates, min_distance, steps)
-        problem = pose(model, space, criterion, read_existing(existing, space), runs)
+        problem = pose(model, space, criterion, read_existing(existing, space), runs, monitor)
         if runs is None:
             solution = solve(problem, tolerance, monitor, seed)
         else:

@@ -57,8 +57,10 @@ class Ascent:
             step, promise = system.solve(mu)
             if self._smooth and promise < _CENTRAL * mu and mu > final:
                 # Without kinks mu is not in the Hessian, so this step can aim lower already.
-                mu = max(_SMOOTH_FALL * mu, final)
+                mu = max(_SMOOTH_FALL * mu, final, min(mu, 0.3 * (state.gap() - mu)))
                 step, promise = system.solve(mu)
+            if moves is not None:
+                step, promise = self._stop_at_faces(system, moves, step, promise, mu)
             reached, length = self._search(state, moves, step, promise, mu)
             damping = _next_damping(damping, length)
             if reached is None:
@@ -78,6 +80,25 @@ class Ascent:
                 mu = max(_FALL * mu, final)
                 state = iterate_at(problem, state.design, mu, state.features)
         return min(witness, state.backed_by(problem, duals.kinks), state, key=Iterate.gap)
+
+    def _stop_at_faces(
+        self, system: System, moves: Moves, step: Tensor, promise: float, mu: float
+    ) -> tuple[Tensor, float]:
+        """Hold the moves that would cross a face at that face, and solve again for the rest.
+
+        Merely clipping them would break the balance that the other unknowns were chosen for.
+        """
+        rates, distances = step.new_zeros(len(moves.slopes), 0), step[:0]
+        for _ in range(4):
+            more, room = moves.stencil.first_faces(step[-len(moves.slopes) :])
+            if len(room) == 0:
+                break
+            rates, distances = torch.cat([rates, more], 1), torch.cat([distances, room])
+            trial, gain = system.solve(mu, rates, distances)
+            if not gain > 0:
+                break
+            step, promise = trial, gain
+        return step, promise
 
     def _is_settled(
         self, state: Iterate, moves: Moves | None, step: Tensor, promise: float, target: float

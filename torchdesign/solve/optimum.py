@@ -62,11 +62,12 @@ class _LocalSolver:
 
     existing: Design | None
     share: float
+    monitor: Monitor
 
     def __call__(self, setting: Setting, criterion: Criterion, values: Tensor) -> LocalOptimum:
         objective = criterion._objective(setting.basis(values[None]))
         problem = Problem(setting, criterion, objective, self.existing, self.share)
-        solver = ParticleSolver(problem, Monitor(), np.random.default_rng(0))
+        solver = ParticleSolver(problem, self.monitor.for_worker(), np.random.default_rng(0))
         solver.run(_LOCAL_TOLERANCE)
         upper = solver.confirm().upper
         return LocalOptimum(
@@ -80,13 +81,16 @@ def pose(
     criterion: Any,
     existing: Design | None = None,
     runs: int | None = None,
+    monitor: Monitor | None = None,
 ) -> Problem:
     """Bind a user's problem, refusing it at once if it is ill-posed."""
     criterion, setting, share = as_criterion(criterion), Setting.of(model, check_space(space)), 1.0
     if existing is not None:
         assert existing.runs is not None and runs is not None
         setting, share = with_anchors(setting, existing.points), runs / (runs + existing.runs)
-    setting = replace(setting, optimum=_LocalSolver(existing, share))
+    setting = replace(
+        setting, optimum=_LocalSolver(existing, share, (monitor or Monitor()).for_worker())
+    )
     return Problem(setting, criterion, criterion._bind(setting), existing, share)
 
 
@@ -165,5 +169,5 @@ def _solve_listed(
             solver.level - 0.1 * (certificate.upper - solver.level),
         )
         with monitor:
-            design = finish(problem, design, floor, monitor)
+            design = finish(problem, design, floor, monitor, solver.is_polished)
     return Solution(problem, design, problem.score(design), certificate.upper, certificate)

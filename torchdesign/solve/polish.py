@@ -10,7 +10,7 @@ from .monitor import Monitor
 from .newton import Ascent
 from .problem import Particles, Problem
 from .rules import Rules
-from .tidy import merge
+from .tidy import merge, snap
 
 # Kinks are rounded off by each of these in turn: a sharp one stops a gradient method at once.
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3)
@@ -55,9 +55,9 @@ def settle(problem: Problem, design: Particles, monitor: Monitor) -> Particles:
                 .design
             )
             trial = merge(problem, trial, 1e-5)
-        reached = problem.score(trial)
-        if reached >= level - 1e-8:
-            return trial
+        for tidied in (snap(problem, trial), trial):
+            if problem.score(tidied) >= level - 1e-8:
+                return tidied
     return best
 
 

@@ -121,6 +121,12 @@ class Pool:
             torch.cat([found.points, points[best]]), torch.cat([found.values, values[best]])
         )
 
+    def off_lattice(self, gradient: Tensor, count: int) -> Peaks:
+        """Return about `count` high and well spread points of the scattered ones."""
+        points, values = self.scattered.points, self.scattered.sensitivity(gradient)
+        best = spread_out(points, values, count, self._space)
+        return Peaks.ranked(points[best], values[best])
+
     def search(self, gradient: Tensor, support: Tensor, accuracy: float, thorough: bool) -> Peaks:
         """Climb from the `support` and the best of the pool; if `thorough`, of fresh points too."""
         if self.is_complete:
@@ -135,6 +141,6 @@ class Pool:
         cells = max(_THOROUGH_CELLS if thorough else _QUICK_CELLS, self._problem.size)
         cells = max(8, min(cells, _CACHED // 256 // self._problem.width))
         pool = torch.cat(points)
-        chosen = pool[spread_out(pool, torch.cat(values), cells, self._space)]
+        chosen = pool[spread_out(pool, torch.cat(values), cells, self._space, True)]
         starts = torch.cat([chosen, support[:: max(1, len(support) // (4 * cells))]])
         return find_peaks(function, starts, self._space, accuracy)

@@ -40,7 +40,7 @@ class Moves(NamedTuple):
 
         guess = measure(points)[1] if earlier is None else earlier.gradient
         stencil = Stencil.around(
-            space, points, guess, math.sqrt(min(max(problem.noise, 1e-14), 1e-7))
+            space, points, guess, math.sqrt(min(max(problem.noise, 1e-12), 1e-7))
         )
         if len(stencil.owner) == 0:
             return None
@@ -98,16 +98,26 @@ class System:
             hessian.diagonal()[count:] += damping * problem.share * weights[owner]
         self._factor = _cholesky(hessian)
 
-    def solve(self, mu: float) -> tuple[Tensor, float]:
-        """Return the step whose changes of weight sum to zero, and the gain that it promises."""
-        sides = self._slopes.new_zeros(len(self._slopes), 2)
-        sides[:, 0], sides[: self._count, 1] = self._slopes, 1
-        if self._count:
-            sides[: self._count, 0] += mu / self._count / self._weights - mu
+    def solve(
+        self, mu: float, rates: Tensor | None = None, values: Tensor | None = None
+    ) -> tuple[Tensor, float]:
+        """Return the step whose changes of weight sum to zero, and the gain that it promises.
+
+        With (q, j) `rates`, the moves also satisfy moves @ rates = values.
+        """
+        count, extra = self._count, 0 if values is None else len(values)
+        sides = self._slopes.new_zeros(len(self._slopes), 1 + bool(count) + extra)
+        sides[:, 0], sides[:count, 1:2] = self._slopes, 1
+        wanted = sides.new_zeros(sides.shape[1] - 1)
+        if count:
+            sides[:count, 0] += mu / count / self._weights - mu
+        if rates is not None and values is not None:
+            sides[count:, -extra:], wanted[-extra:] = rates, values
         half = torch.linalg.solve_triangular(self._factor, sides, upper=False)
-        step, balance = torch.linalg.solve_triangular(self._factor.T, half, upper=True).T
-        if self._count:
-            step = step - balance * (step[: self._count].sum() / balance[: self._count].sum())
+        inner = half[:, 1:].T @ half
+        multipliers = torch.linalg.solve_ex(inner[:, 1:], wanted - inner[:, 0]).result
+        combined = half[:, :1] + half[:, 1:] @ multipliers[:, None]
+        step = torch.linalg.solve_triangular(self._factor.T, combined, upper=True)[:, 0]
         return step, float(step @ sides[:, 0])
 
     def duals_after(self, step: Tensor, weights: Tensor, mu: float, smooth: bool) -> Duals:

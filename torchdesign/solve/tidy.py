@@ -12,6 +12,8 @@ from .problem import Particles, Problem
 
 # A point whose f f^T lies this close to the span of the others', relative to its size, is in it.
 _DEPENDENT = 1e-13
+# A coordinate this near a round value, in unit coordinates, differs from it by solver error.
+_SNAP = 3e-6
 # With more parameters `reduce` takes minutes, and the solver keeps under m(m + 1)/2 points anyway.
 MAX_REDUCED = 110
 
@@ -49,6 +51,29 @@ def merge(problem: Problem, design: Particles, radius: float) -> Particles:
         leaders
     ]
     return Particles(torch.where(faithful[:, None], centres, points[leaders]), total)
+
+
+def snap(problem: Problem, design: Particles) -> Particles:
+    """Put coordinates that are all but at an end, the middle or zero exactly there."""
+    space, points = problem.space, design.points
+    marks = problem.here(
+        torch.stack(
+            [space.low, space.high, torch.zeros_like(space.low), (space.low + space.high) / 2]
+        )
+    )
+    distance, nearest = ((points[:, None] - marks).abs() / space.scale.to(points)).min(1)
+    near = (distance < _SNAP) & (distance > 0) & ~space.discrete.to(points.device)
+    if not near.any():
+        return design
+    snapped = torch.where(near, marks.gather(0, nearest), points)
+    # A mixture's other components must take up the difference.
+    inside = space._slide(points, snapped - points)
+    snapped = torch.where(
+        (inside - snapped).abs() < 1e-14 * space.scale.to(points), snapped, inside
+    )
+    before, after = _vectors(problem, torch.cat([points, snapped])).chunk(2)
+    harmless = (after - before).norm(dim=1) <= 30 * _SNAP * before.norm(dim=1)
+    return Particles(torch.where(harmless[:, None], snapped, points), design.weights)
 
 
 def _vectors(problem: Problem, points: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, distinct, in_chunks
+from .._tensors import TINY, distinct, in_chunks, indices
 from ..errors import SpaceError, listing
 from .base import Space
 from .box import Box
@@ -22,9 +22,9 @@ from .simplex import Simplex
 # Feasible points kept to stand in wherever a projection fails, and to test convexity.
 _ANCHORS = 512
 # Relinearisations in a projection: the first seek the nearest point, the rest only a feasible one.
-_NEAREST_STEPS, _FEASIBLE_STEPS = 6, 30
+_NEAREST_STEPS, _FEASIBLE_STEPS = 6, 12
 # A projection is finished when it breaks no constraint by more than this, in unit coordinates.
-_MET = 1e-13
+_MET = 1e-12
 
 
 class Constrained(Space):
@@ -41,6 +41,7 @@ class Constrained(Space):
         self.base: Space = base
         self.factors, self.size, self.discrete = base.factors, base.size, base.discrete
         self.low, self.high, self.scale = base.low, base.high, base.scale
+        self._has_levels = bool(base.discrete.any())
         for number, source in enumerate(sources, 1):
             self.constraints += read_constraints(source, base.factors, base.discrete, number)
         if not self.constraints:
@@ -56,33 +57,34 @@ class Constrained(Space):
         return self.base.contains(points) & self._meets(points)
 
     def project(self, points: Tensor) -> Tensor:
-        moved = self._descend(points, self.base.project(points))
-        failed = ~self._meets(moved)
-        if failed.any():
+        moved, feasible = self._descend(points, self.base.project(points), _NEAREST_STEPS)
+        if not feasible.all():
             anchors, scale = self._anchors.to(points), self.scale.to(points)
-            nearest = torch.cdist(points[failed] / scale, anchors / scale).argmin(1)
-            moved = moved.index_put((failed,), anchors[nearest])
+            nearest = torch.cdist(points[~feasible] / scale, anchors / scale).argmin(1)
+            moved = moved.index_put((~feasible,), anchors[nearest])
         return moved
 
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        normals, slack = self.base.faces(points)
-        own_normals, own_slack = self._own_faces(points)
-        movable = own_normals * ~self.discrete.to(points.device)
-        length = movable.norm(dim=-1)
-        own_slack = own_slack / length.clamp_min(TINY) * (length > 0)
-        movable = movable / length.clamp_min(TINY)[..., None]
-        return torch.cat([normals, movable], 1), torch.cat([slack, own_slack], 1)
+        return self._with_base(points, *self._own_faces(points))
+
+    def _with_base(self, points: Tensor, normals: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+        if self._has_levels:
+            normals = normals * ~self.discrete.to(points.device)
+            length = normals.norm(dim=-1)
+            normals = normals / length.clamp_min(TINY)[..., None]
+            slack = slack / length.clamp_min(TINY) * (length > 0)
+        base_normals, base_slack = self.base.faces(points)
+        return torch.cat([base_normals, normals], 1), torch.cat([base_slack, slack], 1)
 
     def _own_faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        normals, slack = [], []
+        sides = []
         for constraint in self.constraints:
             values, gradient = constraint.linearise(points)
-            gradient = gradient * self.scale.to(points)
-            length = gradient.norm(dim=-1).clamp_min(TINY)
-            for sign in (1, -1) if constraint.equality else (1,):
-                normals.append(sign * gradient / length[:, None])
-                slack.append((-sign * values / length).clamp(-1e6, 1e6))
-        return torch.stack(normals, 1), torch.stack(slack, 1)
+            sides += [(values, gradient), *[(-values, -gradient)] * constraint.equality]
+        values, gradient = (torch.stack(column, 1) for column in zip(*sides, strict=True))
+        gradient = gradient * self.scale.to(points)
+        length = gradient.norm(dim=-1).clamp_min(TINY)
+        return gradient / length[..., None], (-values / length).clamp(-1e6, 1e6)
 
     def _meets(self, points: Tensor) -> Tensor:
         def block(rows: Tensor) -> Tensor:
@@ -90,29 +92,39 @@ class Constrained(Space):
 
         return in_chunks(block, points, 8 * self.dim * len(self.constraints))
 
-    def _descend(self, targets: Tensor, points: Tensor) -> Tensor:
-        """Move `points` of the base toward the feasible points nearest to `targets`."""
+    def _descend(self, targets: Tensor, points: Tensor, pulls: int = 1) -> tuple[Tensor, Tensor]:
+        """Move `points` of the base into the region; say which arrived.
+
+        The first `pulls` steps aim at the point nearest to `targets`, the rest at any feasible one.
+        """
         if self.size is not None:
-            return points
-        scale = self.scale.to(points) * ~self.discrete.to(points.device)
-        rows = (self._own_faces(points)[1] < -_MET).any(1).nonzero()[:, 0]
-        points = points.clone()
-        for count in range(_FEASIBLE_STEPS):
-            if len(rows) == 0:
-                break
-            current = points[rows]
-            pull = (targets[rows] - current) * scale / self.scale.to(points) ** 2
-            pull = pull * (count < (1 if self._linear else _NEAREST_STEPS))
-            step = project_polyhedron(pull, *self.faces(current))
-            points[rows] = self.base._slide(current, step.nan_to_num(0.0).clamp(-4, 4) * scale)
-            if self._linear and count > 0:
-                break
-            rows = rows[((points[rows] - current).abs() > _MET * scale).any(1)]
-        return points
+            return points, self._meets(points)
+        scale, movable = self.scale.to(points), ~self.discrete.to(points.device)
+        pulls = 1 if self._linear else pulls
+        points, rows, current = points.clone(), indices(len(points), points), points
+        feasible = torch.ones_like(rows, dtype=torch.bool)
+        for count in range(pulls + (2 if self._linear else _FEASIBLE_STEPS)):
+            normals, slack = self._own_faces(current)
+            if not 0 < count < pulls:
+                outside = (slack < -_MET).any(1)
+                feasible[rows] = self._touches(current, -slack).all(1)
+                if not outside.any():
+                    break
+                rows, current, normals, slack = (
+                    t[outside] for t in (rows, current, normals, slack)
+                )
+            pull = (targets[rows] - current) * (movable * (count < pulls) / scale)
+            step = project_polyhedron(pull, *self._with_base(current, normals, slack))
+            points[rows] = current = self.base._slide(
+                current, step.nan_to_num(0.0).clamp(-4, 4) * movable * scale
+            )
+        else:
+            feasible[rows] = self._meets(current)
+        return points, feasible
 
     def _slide(self, points: Tensor, step: Tensor) -> Tensor:
-        moved = self._descend(points + step, self.base._slide(points, step))
-        return torch.where(self._meets(moved)[:, None], moved, points)
+        moved, feasible = self._descend(points + step, self.base._slide(points, step))
+        return torch.where(feasible[:, None], moved, points)
 
     @property
     def _linear(self) -> bool:
@@ -148,8 +160,8 @@ class Constrained(Space):
         kept = []
         for _ in range(32):
             draws = self.base._draw(max(count, _ANCHORS), generator)
-            moved = self._descend(draws, draws)
-            kept.append(moved[self._meets(moved)])
+            moved, feasible = self._descend(draws, draws)
+            kept.append(moved[feasible])
             if sum(map(len, kept)) >= count:
                 break
         return torch.cat(kept)[:count]
@@ -207,9 +219,10 @@ class Constrained(Space):
 
     def _jumps(self, points: Tensor) -> Tensor:
         jumps = self.base._jumps(points)
-        moved = self._descend(jumps.flatten(0, 1), jumps.flatten(0, 1))
-        feasible = self._meets(moved).view(*jumps.shape[:2], 1)
-        return torch.where(feasible, moved.view_as(jumps), points[:, None])
+        moved, feasible = self._descend(jumps.flatten(0, 1), jumps.flatten(0, 1))
+        return torch.where(
+            feasible.view(*jumps.shape[:2], 1), moved.view_as(jumps), points[:, None]
+        )
 
     def _rule(self, order: int, most: int) -> Rule | None:
         if self._polytope is None:

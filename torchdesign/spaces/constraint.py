@@ -53,6 +53,14 @@ class _Comparison(Constraint):
                 f"in {text!r}, {name} has text levels: compare it as in "
                 f"\"{name} != '{factors.labels[name][0]}'\", or use a function"
             )
+        self._slopes: Tensor | None = None
+
+    def linearise(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.affine:
+            return super().linearise(points)
+        if self._slopes is None:
+            self._slopes = super().linearise(points.new_zeros(1, points.shape[1]).double())[1]
+        return self(points), self._slopes.to(points).expand_as(points)
 
     def __call__(self, points: Tensor) -> Tensor:
         columns = self._factors.columns(points)

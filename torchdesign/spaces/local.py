@@ -31,6 +31,9 @@ class Stencil(NamedTuple):
     frames: Tensor
     probes: Tensor
     lengths: Tensor
+    #: How fast each direction nears each face of its point, (q, c), and their distances, (n, c).
+    rates: Tensor
+    slack: Tensor
 
     @classmethod
     def around(cls, space: Space, points: Tensor, gradient: Tensor, spacing: float) -> "Stencil":
@@ -45,11 +48,12 @@ class Stencil(NamedTuple):
         owner, axis = (blocked < 1e-4).nonzero().unbind(1)
         directions, origins = frames[owner, :, axis], points[owner]
         # Features near the end of a range are often as small as their distance from it.
-        rates = (normals[owner] @ directions[..., None])[..., 0].abs()
-        room = (slack[owner] / rates.clamp_min(TINY)).masked_fill(touching[owner], 1.0)
-        room = room.masked_fill(rates < 1e-9, 1.0).amin(1).clamp(1e-12, 1)
+        rates = (normals[owner] @ directions[..., None])[..., 0]
+        rates = rates * (rates.abs() > 1e-7)
+        room = (slack[owner] / rates.abs()).masked_fill(touching[owner] | (rates == 0), 1.0)
         rounding = torch.finfo(points.dtype).eps * (origins / scale * directions).abs().sum(1)
-        steps = torch.maximum(spacing * room.sqrt() * room.pow(0.25), 16 * rounding)[:, None]
+        least = torch.maximum((1e7 * rounding).clamp_max(1e-4), 16 * rounding)
+        steps = torch.maximum(spacing * room.amin(1).clamp(1e-12, 1) ** 0.75, least)[:, None]
         steps = steps * directions * scale
         both = space._slide(origins.repeat(2, 1), torch.cat([steps, -steps])).unflatten(0, (2, -1))
         lengths = ((both - origins) / scale * directions).sum(-1)
@@ -57,7 +61,15 @@ class Stencil(NamedTuple):
         rows = indices(len(owner), points)
         probes, lengths = both[side, rows], lengths[side, rows]
         moved = lengths != 0
-        return cls(owner[moved], axis[moved], frames, probes[moved], lengths[moved])
+        return cls(
+            owner[moved],
+            axis[moved],
+            frames,
+            probes[moved],
+            lengths[moved],
+            rates[moved],
+            slack.clamp_min(0),
+        )
 
     def slopes(self, ascent: Tensor) -> Tensor:
         """Return the (q,) components of an (n, d) unit-coordinate gradient."""
@@ -76,6 +88,18 @@ class Stencil(NamedTuple):
         values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
         pull = (self.spread(self.slopes(ascent))[:, None] @ vectors)[:, 0].abs()
         return (vectors * torch.maximum(values.abs(), pull / _TRUST)[:, None]) @ vectors.mT
+
+    def first_faces(self, components: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the first face that each point would cross: rates (q, j) and distances (j,)."""
+        approach = torch.zeros_like(self.slack).index_add_(
+            0, self.owner, self.rates * components[:, None]
+        )
+        crossed = approach > self.slack * (1 + 1e-9) + 1e-14
+        face = torch.where(crossed, self.slack / approach, 1.0).argmin(1)
+        point = crossed.any(1).nonzero()[:, 0]
+        return self.rates[:, face[point]] * (self.owner[:, None] == point), self.slack[
+            point, face[point]
+        ]
 
     def spread(self, components: Tensor) -> Tensor:
         """Lay (q,) components out as (n, d), in each point's frame."""

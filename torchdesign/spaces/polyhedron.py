@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, identity, in_chunks
+from .._tensors import TINY, in_chunks, indices
 
 # Keeps the system solvable while dependent normals are active; refinement removes its bias.
 _RIDGE = 1e-11
@@ -25,35 +25,50 @@ def project_polyhedron(vectors: Tensor, normals: Tensor, limits: Tensor) -> Tens
     def solve(rows: Tensor) -> Tensor:
         return _active_set(vectors[rows], normals[rows], excess[rows])
 
-    return vectors.index_copy(0, outside, in_chunks(solve, outside, 4 * normals.shape[1] ** 2))
+    return vectors.index_copy(0, outside, in_chunks(solve, outside, 4 * normals[0].numel()))
 
 
 def _active_set(vectors: Tensor, normals: Tensor, excess: Tensor) -> Tensor:
-    """Run the method of Lawson and Hanson on the dual, for all rows in step."""
-    gram = normals @ normals.mT
-    eye = identity(gram.shape[-1], gram)
+    """Run the method of Lawson and Hanson on the dual, for all unfinished rows in step."""
     floor = _FEASIBLE * torch.maximum(vectors.norm(dim=-1), excess.amax(-1))[:, None]
-    multipliers = torch.zeros_like(excess)
-    active = torch.zeros_like(excess, dtype=torch.bool)
-    settled = torch.ones_like(active[:, :1])
-    for _ in range(4 * gram.shape[-1] + 8):
-        violation = (excess - (gram @ multipliers[..., None])[..., 0]).masked_fill(active, 0.0)
-        worst, index = violation.max(-1, keepdim=True)
+    # Its first step has a closed form, and is often the last.
+    worst, index = excess.max(-1, keepdim=True)
+    multipliers = torch.zeros_like(excess).scatter_(1, index, worst)
+    active, settled = multipliers > 0, torch.ones_like(index, dtype=torch.bool)
+    result, rows = vectors.clone(), indices(len(vectors), vectors)
+    for _ in range(4 * normals.shape[1] + 8):
+        push = multipliers[:, None] @ normals
+        result[rows] = vectors[rows] - push[:, 0]
+        worst, index = (
+            (excess - (normals * push).sum(-1)).masked_fill(active, 0.0).max(-1, keepdim=True)
+        )
         entering = settled & (worst > floor)
-        if not (entering | ~settled).any():
+        live = (entering | ~settled)[:, 0].nonzero()[:, 0]
+        if len(live) == 0:
             break
         active = active.scatter(1, index, entering | active.gather(1, index))
-        system = torch.where(active[:, :, None] & active[:, None], gram, eye)
-        factor, pivots, _ = torch.linalg.lu_factor_ex(system + _RIDGE * eye)
-        target = torch.linalg.lu_solve(factor, pivots, (excess * active)[..., None])
-        target = (target + _RIDGE * torch.linalg.lu_solve(factor, pivots, target))[..., 0]
+        if len(live) < len(rows):
+            rows, normals, excess, floor, active, multipliers = (
+                t[live] for t in (rows, normals, excess, floor, active, multipliers)
+            )
+        target = _multipliers(normals, excess, active)
         blocked = active & (target < 0)
         reach = torch.where(blocked, multipliers / (multipliers - target).clamp_min(TINY), 1.0)
         step = reach.amin(-1, keepdim=True)
         active = active & ~(blocked & (reach <= step))
         multipliers = torch.lerp(multipliers, target, step) * active
         settled = ~blocked.any(-1, keepdim=True)
-    return vectors - (multipliers[:, None] @ normals)[:, 0]
+    return result
+
+
+def _multipliers(normals: Tensor, excess: Tensor, active: Tensor) -> Tensor:
+    """Return the multipliers that put each row on all of its `active` faces."""
+    used, chosen = active.to(excess).topk(int(active.sum(1).max()))
+    faces = normals.take_along_dim(chosen[..., None], 1) * used[..., None]
+    factor = torch.linalg.lu_factor_ex(faces @ faces.mT + (1 + _RIDGE - used).diag_embed())[:2]
+    target = torch.linalg.lu_solve(*factor, (excess.gather(1, chosen) * used)[..., None])
+    target = target + _RIDGE * torch.linalg.lu_solve(*factor, target)
+    return torch.zeros_like(excess).scatter_(1, chosen, target[..., 0])
 
 
 def project_simplex(vectors: Tensor) -> Tensor:

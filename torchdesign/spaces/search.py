@@ -66,10 +66,18 @@ def scatter(space: Space, count: int, generator: np.random.Generator) -> Tensor:
     return torch.where(shifted, origins, moved)
 
 
-def spread_out(points: Tensor, values: Tensor, count: int, space: Space) -> Tensor:
+def spread_out(
+    points: Tensor, values: Tensor, count: int, space: Space, peaks_only: bool = False
+) -> Tensor:
     """Return the indices of the highest points overall and the highest in each of `count` cells."""
     if len(points) <= 2 * count:
         return indices(len(points), points)
+    if space.dim == 1 and peaks_only:
+        # On a line the neighbours are known, so the starts can be the local maxima themselves.
+        order = points[:, 0].argsort(stable=True)
+        line = torch.nn.functional.pad(values[order], (1, 1), value=-torch.inf)
+        tops = order[(line[1:-1] > line[:-2]) & (line[1:-1] >= line[2:])]
+        return tops[values[tops].topk(min(len(tops), 4 * count)).indices]
     unit = (points - space.low.to(points)) / space.scale.to(points)
     centres = unit[:: len(unit) // count][:count]
     squares = centres.square().sum(1)
@@ -106,6 +114,10 @@ def find_peaks(function: Function, starts: Tensor, space: Space, accuracy: float
     """
     if space.size is not None:
         return hop(function, starts, function(starts), space, 0.0)
+    if space.dim == 1:
+        return Peaks.ranked(
+            *newton_climb(function, starts, space, tolerance=accuracy / 10, steps=_NEWTON_STEPS)
+        )
     found = []
     for _ in range(4):
         points, values, unfinished = climb(
@@ -117,8 +129,6 @@ def find_peaks(function: Function, starts: Tensor, space: Space, accuracy: float
             function, points[unfinished], space, tolerance=accuracy / 10, steps=_NEWTON_STEPS
         )
         found.append(Peaks.ranked(points, values))
-        if space.dim == 1:
-            break
         points, values = (column[: 16 + len(values) // 4] for column in found[-1])
         jumps = space._jumps(points)
         best, choice = function(jumps.flatten(0, 1)).view(jumps.shape[:2]).max(1)
