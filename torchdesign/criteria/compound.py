@@ -70,6 +70,7 @@ class WeightedSum(Objective):
         self._parts, self._weights = parts, weights
         self.bases = [basis for part in parts for basis in part.bases]
         self.is_smooth = all(part.is_smooth for part in parts)
+        self.has_unlisted_cases = any(part.has_unlisted_cases for part in parts)
         self.allows_singular = all(part.allows_singular for part in parts)
 
     def _blocks(self) -> Iterator[tuple[Objective, float, slice, int]]:

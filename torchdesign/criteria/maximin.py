@@ -173,6 +173,8 @@ class Adversary:
 class WorstCase(Minimum):
     """The minimum over the listed `cases`, which `sharpened` extends."""
 
+    has_unlisted_cases = True
+
     def __init__(self, adversary: Adversary, cases: Tensor) -> None:
         self._adversary, self._cases = adversary, cases
         basis = adversary.setting.basis(adversary.values(cases))

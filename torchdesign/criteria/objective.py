@@ -89,6 +89,8 @@ class Objective:
     allows_singular = False
     #: Whether Phi is a sum of log determinants, whose exchanges have a closed form.
     is_determinant = False
+    #: Whether Phi is a minimum over more cases than are listed; see `sharpened`.
+    has_unlisted_cases = False
     #: The textbook value is phi^power or, if power is 0, multiple times log phi.
     power = 1.0
     multiple = 1.0

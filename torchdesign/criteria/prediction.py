@@ -97,6 +97,8 @@ def space_moments(basis: Basis) -> Tensor:
 class LargestVariance(Variances):
     """The largest prediction variance over the listed `sites`, which `sharpened` extends."""
 
+    has_unlisted_cases = True
+
     def __init__(self, basis: Basis, sites: Tensor) -> None:
         self._sites = sites
         super().__init__(

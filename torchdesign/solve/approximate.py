@@ -19,7 +19,8 @@ from .tidy import merge
 # Above this many points, a first-order method finds their weights sooner than Newton's.
 _CROWD = 300
 # Particles move by Newton's method while there are at most this many; beyond, adding is cheaper.
-_MAX_MOVING = 128
+# Kinks make the steps short, and lower the count.
+_MAX_MOVING, _MAX_KINKED = 128, 48
 # Accuracy of the first solve on a set of particles, and of each later one relative to the gap.
 _FIRST_ACCURACY, _ACCURACY_SHARE = 1e-2, 0.03
 # Rounds that may draw on the pool alone, before any point is climbed or moved.
@@ -216,7 +217,7 @@ class ParticleSolver:
             state.design.keep(weights * len(weights) > floor),
             min(0.3, 3 * math.sqrt(accuracy)),
         )
-        if len(design.points) > _MAX_MOVING:
+        if len(design.points) > (_MAX_MOVING if self.problem.objective.is_smooth else _MAX_KINKED):
             return state
         moved = Ascent(self.problem, self._monitor, move=True).run(
             design, 3 * accuracy, final, steps=30

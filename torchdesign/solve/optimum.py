@@ -128,24 +128,25 @@ def _solve_cases(
 
     Leaving cases out only raises the optimum, so every round's bound holds for the whole problem.
     """
-    best: Solution | None = None
+    best, accuracy = (
+        None,
+        max(tolerance, 1e-3) if problem.objective.has_unlisted_cases else tolerance,
+    )
     for _ in range(_MAX_ROUNDS):
-        listed = _solve_listed(
-            problem, tolerance if best is None else tolerance / 2, monitor, generator, start, tidy
-        )
+        listed = _solve_listed(problem, accuracy, monitor, generator, start, tidy)
+        if not problem.objective.has_unlisted_cases:
+            return listed
         solution = listed.of(listed.design)
-        problem, start = solution.problem, solution.design
+        problem, start, missed = solution.problem, solution.design, listed.level - solution.level
         if best is not None:
             lowest = min(best, solution, key=lambda s: s.upper)
-            highest = max(best, solution, key=lambda s: s.level)
+            highest = max(solution, best, key=lambda s: s.level)
             solution = replace(highest, upper=lowest.upper, certificate=lowest.certificate)
-        best = solution
-        if (
-            problem is listed.problem
-            or best.efficiency_bound >= 1 - tolerance
-            or monitor.should_stop()
-        ):
+        best, is_last = solution, problem is listed.problem and accuracy <= tolerance
+        if is_last or best.efficiency_bound >= 1 - tolerance or monitor.should_stop():
             break
+        # While the cases are far from right, a rough design finds the next ones as well.
+        accuracy = max(min(accuracy, 0.01 * missed), tolerance / 2)
     assert best is not None
     return best
 

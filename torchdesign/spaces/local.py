@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, indices
+from .._tensors import indices
 from .base import Space
 
 # A point whose ascent leaves a face by less than this share of its gradient stays on the face.

@@ -1,0 +1,253 @@
+"""Time torchdesign and its peers in one run, with the same threads, to the same accuracy.
+
+Every design is scored here with numpy, against an optimum that is known or certified.
+"""
+
+import argparse
+import copy
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+import torchdesign as td
+
+from . import peers
+from .problems import ROWS, ball, cube, logistic
+
+ROOT = Path(__file__).resolve().parent.parent
+ACCURACY = 1e-6
+# The 10-cube's grid takes minutes; a peer that has not finished by this many seconds is stopped.
+PEER_LIMIT = 400
+
+
+class Line(NamedTuple):
+    """One comparison. `target` is the ratio of the peer's time to ours that we aim at."""
+
+    problem: str
+    ours: float
+    peer: float | None
+    target: float | None
+    note: str
+
+
+def timed(function: Callable[[int], td.Result], repeats: int) -> tuple[float, list[td.Result]]:
+    """Return the median seconds over seeds, and the results."""
+    times, results = [], []
+    for seed in range(repeats):
+        start = time.perf_counter()
+        results.append(function(seed))
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), results
+
+
+def matrix_of(result: td.Result, features: peers.Features) -> np.ndarray:
+    return peers.information(features, result.design.points.numpy(), result.design.weights.numpy())
+
+
+def best_grid_time(
+    features: peers.Features, points: np.ndarray, optimum: float
+) -> tuple[float, str]:
+    """Return the peer's best: the loosest SCS that is accurate enough, or Clarabel if faster."""
+    for eps in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        seconds, value = peers.grid_sdp(
+            features, points, "SCS", eps=eps, time_limit_secs=PEER_LIMIT
+        )
+        if value >= optimum * (1 - ACCURACY) or seconds > PEER_LIMIT:
+            break
+    if seconds < 1:
+        seconds = statistics.median(
+            peers.grid_sdp(features, points, "SCS", eps=eps)[0] for _ in range(5)
+        )
+    answers = [(value < optimum * (1 - ACCURACY), seconds, value, f"SCS at {eps:.0e}")]
+    # Clarabel's dense factor of a larger problem does not fit in memory.
+    if len(points) * features(points[:1]).size ** 2 < 2e7:
+        seconds, value = peers.grid_sdp(features, points, "CLARABEL", time_limit=3 * seconds)
+        answers.append((value < optimum * (1 - ACCURACY), seconds, value, "Clarabel"))
+    missed, seconds, value, name = min(answers)
+    return seconds, name + (f", short by {1 - value / optimum:.0e}" if missed else "")
+
+
+def grid_lines() -> Iterator[Line]:
+    for name, problem, features, points, optimum, target in [
+        ("E, 5-cube", cube(5), peers.second_order, (3, 5, 1, False), 0.2, 0.5),
+        (
+            "E, logistic",
+            logistic(),
+            peers.logistic,
+            (5, 7, 3, False),
+            ROWS["e-logistic"].optimum,
+            50,
+        ),
+        ("E, 5-ball", ball(5), peers.second_order, (11, 5, 1, True), 1 / 37, 50),
+        ("E, 8-cube", cube(8), peers.second_order, (3, 8, 1, False), 0.2, 3),
+        ("E, 10-cube", cube(10), peers.second_order, (3, 10, 1, False), 0.2, 10),
+    ]:
+        ours, results = timed(lambda seed, p=problem: td.optimal_design(*p, "E", seed=seed), 5)
+        for result in results:
+            assert np.linalg.eigvalsh(matrix_of(result, features))[0] >= optimum * (1 - ACCURACY)
+        peer, note = best_grid_time(features, peers.grid(*points), optimum)
+        yield Line(name, ours, peer, target, f"{points[0]} levels, {note}")
+
+
+def exact_lines() -> Iterator[Line]:
+    for factors, runs in [(2, 6), (3, 10), (4, 15), (5, 21), (6, 40), (5, 100)]:
+        ours, results = timed(
+            lambda seed, k=factors, n=runs: td.optimal_design(*cube(k), runs=n, seed=seed), 3
+        )
+        worst = min(np.linalg.slogdet(matrix_of(r, peers.second_order))[1] for r in results)
+        peer, value = peers.coordinate_exchange(factors, runs)
+        note = f"log det {worst:.4f} at worst; pyoptex {value:.4f}"
+        yield Line(
+            f"Exact D, {factors} factors, {runs} runs", ours, peer, 5 if peer > 2 else None, note
+        )
+
+
+def swarm_lines() -> Iterator[Line]:
+    """Time 100 equal weights, as the swarm has, until they pass the swarm's final value."""
+    for row in ROWS.values():
+        swarm, sign = td.particle_swarm(*row.problem), -1 if row.problem[2] == "SP" else 1
+        times = []
+        for seed in range(3):
+            history = td.optimal_design(*row.problem, runs=100, seed=seed).history
+            passed = [
+                t
+                for t, v in zip(history.seconds, history.value, strict=True)
+                if sign * v > sign * swarm.value
+            ]
+            times.append(passed[0])
+        note = f"the swarm ends at {swarm.value:.4f}"
+        yield Line(
+            f"Pass the swarm: {row.title}",
+            statistics.median(times),
+            swarm.history.seconds[1000],
+            20,
+            note,
+        )
+
+
+def step_lines() -> Iterator[Line]:
+    model, space = cube(5)
+    x = torch.nn.Parameter(space.sample(100))
+    warm = td.optim.CWSA([x], space, model, "E", solver="torch")
+    for _ in range(40):
+        warm.step()
+    seconds = {}
+    for solver in ("torch", "cvxpylayers"):
+        optimizer = td.optim.CWSA(
+            [torch.nn.Parameter(x.detach().clone())], space, model, "E", solver=solver
+        )
+        optimizer.load_state_dict(copy.deepcopy(warm.state_dict()))
+        seconds[solver] = timed(lambda _, step=optimizer.step: step(), 21)[0]
+    yield Line(
+        "One CWSA step",
+        seconds["torch"],
+        seconds["cvxpylayers"],
+        10,
+        f"multiplicity {warm.multiplicity}",
+    )
+
+
+def solo_lines() -> Iterator[Line]:
+    """Problems with an aim in seconds, for which no peer installs here."""
+    for factors, aim in [(5, 0.15), (8, 2), (10, 15)]:
+        ours, results = timed(lambda seed, k=factors: td.optimal_design(*cube(k), seed=seed), 3)
+        for result in results:
+            # The equivalence theorem, checked on the three levels that hold the optimum.
+            rows, matrix = (
+                peers.second_order(peers.grid(3, factors, 1, False)),
+                matrix_of(result, peers.second_order),
+            )
+            assert (rows @ np.linalg.inv(matrix) * rows).sum(1).max() <= len(matrix) / (
+                1 - ACCURACY
+            )
+        yield Line(f"D, {factors}-cube", ours, None, None, f"aim {aim} s")
+    dose = td.Box({"dose": (0, 150)})
+    curve = td.Nonlinear(
+        "e0 + emax*dose^h/(ed50^h + dose^h)", {"e0": 0, "emax": 1, "ed50": 25, "h": 2}
+    )
+    for criterion in "DE":
+        ours = timed(lambda seed, c=criterion: td.optimal_design(curve, dose, c, seed=seed), 5)[0]
+        yield Line(f"{criterion}, sigmoid Emax", ours, None, None, "aim 0.1 s")
+    code = "import time, torch; t = time.perf_counter(); import torchdesign; print(time.perf_counter() - t)"
+    imports = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    yield Line("Import, after torch", statistics.median(imports), None, None, "aim 0.2 s")
+
+
+def draw(lines: list[Line], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    lines = [line for line in lines if line.peer][::-1]
+    figure = Figure(figsize=(8, 0.3 * len(lines) + 1.2), layout="constrained")
+    ax = figure.subplots()
+    ratios = np.array([line.peer / line.ours for line in lines])
+    ax.barh(
+        [line.problem for line in lines],
+        ratios - 1,
+        left=1,
+        color="#9ecae1",
+        edgecolor="#08306b",
+        label="measured",
+    )
+    aims = [(line.target, index) for index, line in enumerate(lines) if line.target]
+    ax.scatter(*zip(*aims, strict=True), marker="|", s=160, color="black", zorder=3, label="target")
+    ax.axvline(1, color="black", linewidth=1)
+    ax.set(
+        xscale="log",
+        xlim=(0.1, None),
+        xlabel="the peer's time divided by ours (above 1: we are faster)",
+    )
+    ax.legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+GROUPS = {
+    "solo": solo_lines,
+    "step": step_lines,
+    "swarm": swarm_lines,
+    "exact": exact_lines,
+    "grid": grid_lines,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=list(GROUPS), help="run some groups, and draw nothing"
+    )
+    parser.add_argument("--threads", type=int, default=1)
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    # The first solve loads libraries, as the peers' first does, and is not timed.
+    td.optimal_design("quadratic", cube(4)[1], "E")
+    peers.grid_sdp(peers.second_order, peers.grid(3, 2, 1, False), "SCS")
+    lines = []
+    print("| Problem | Ours, s | Peer, s | Ratio | Target | Note |\n" + "|---" * 6 + "|")
+    with threadpool_limits(options.threads):
+        for group in options.only or GROUPS:
+            for line in GROUPS[group]():
+                lines.append(line)
+                ratio = (
+                    (f"{line.peer:.3g}", f"{line.peer / line.ours:.3g}") if line.peer else ("", "")
+                )
+                cells = [
+                    line.problem,
+                    f"{line.ours:.3g}",
+                    *ratio,
+                    f"{line.target or ''}",
+                    line.note,
+                ]
+                print("| " + " | ".join(cells) + " |", flush=True)
+    if not options.only:
+        draw(lines, ROOT / "figures" / "benchmark.png")
+
+
+if __name__ == "__main__":
+    main()
