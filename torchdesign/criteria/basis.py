@@ -26,8 +26,10 @@ MAX_PARAMETERS = 200
 _RANK_TOLERANCE = 1e-13
 # A target may miss the estimable directions by this share of its length.
 _ESTIMABLE = 1e-7
+# One anchor with this share of a direction's information marks a feature that the rest miss.
+_CONCENTRATED = 0.3
 # Rounds of zooming in on points of high leverage; each gains about a decade.
-_ZOOMS = 24
+_ZOOMS = 40
 
 
 class LocalOptimum(NamedTuple):
@@ -73,20 +75,20 @@ class Setting:
         basis = Basis(self, values, self.anchors)
         if self.space.size is not None:
             return basis
-        generator = np.random.default_rng(0)
+        generator, calm = np.random.default_rng(0), 0
+        if basis.leverage.max() < _CONCENTRATED:
+            return basis
         for _ in range(_ZOOMS):
-            if basis.leverage.max() < 0.5:
-                return basis
-            leaders = basis.leverage.topk(min(16, int((basis.leverage > 0.1).sum()))).indices
+            leaders = basis.leverage.topk(min(16, 2 * basis.size)).indices
             cloud = _cloud(self.space, basis.anchors[leaders], generator)
             heights = basis.features(cloud).square().sum((2, 3)).amax(0) / len(basis.anchors)
-            rank, basis = basis.rank, Basis(self, values, torch.cat([basis.anchors, cloud]))
-            if heights.max() < 2 and basis.rank == rank:
-                break
-        else:
-            raise basis.unbounded(basis.anchors[basis.leverage.argmax()])
-        basis.refuse_pole(basis.anchors[basis.leverage.argmax()])
-        return basis
+            rank, top = basis.rank, basis.leverage.max()
+            basis = Basis(self, values, torch.cat([basis.anchors, cloud]))
+            calm = (calm + 1) * bool(heights.max() < 2 * top and basis.rank == rank)
+            if calm == 2:
+                basis.refuse_pole(basis.anchors[basis.leverage.argmax()])
+                return basis
+        raise basis.unbounded(basis.anchors[basis.leverage.argmax()])
 
     def light_basis(self, values: Tensor | None, points: Tensor) -> "Basis":
         """Return a quick basis that is only good for scoring designs on `points`."""
@@ -96,7 +98,7 @@ class Setting:
 
 
 def _cloud(space: Space, centres: Tensor, generator: np.random.Generator) -> Tensor:
-    origins = centres.repeat_interleave(128, 0)
+    origins = centres.repeat_interleave(64, 0)
     sizes = 10 ** -generator.uniform(0.5, 16, (len(origins), 1))
     steps = torch.from_numpy(sizes * generator.standard_normal(tuple(origins.shape))) * space.scale
     return space._slide(origins, steps.to(origins))
@@ -118,10 +120,11 @@ class Basis:
         self._model = setting.coding.model
         self.values = None if values is None else values.to(anchors)
         self.count = 1 if values is None else len(values)
+        self.names = setting.model.parameter_names
         self.responses, self.size = self._raw(anchors[:1], slice(1)).shape[2:]
         if self.size > MAX_PARAMETERS:
             raise InputError(f"the model has {self.size} parameters; the limit is {MAX_PARAMETERS}")
-        self.names = setting.model.parameter_names or default_names(self.size, "theta")
+        self.names = self.names or default_names(self.size, "theta")
         self.width = self.count * self.responses * self.size
         stride = max(1, CHUNK // (len(anchors) * self.responses * self.size))
         parts = [

@@ -28,6 +28,8 @@ _SOLVERS: dict[str, type[LayerSolver | TorchSolver]] = {
 # The safeguarded form offers the subproblem every piece within this share of the lowest, and at
 # most this many; a piece that it missed is caught when the step is checked.
 _WINDOW, _MAX_PIECES = 0.5, 64
+# A piece this many step sizes above the lowest cannot matter, and would spoil the scaling.
+_REACH = 1e3
 # Its first step size, the smallest, and the tries that one call may take.
 _FIRST_RATE, _LEAST_RATE, _TRIES = 0.01, 1e-12, 8
 # A loss of log information this small is rounding.
@@ -138,11 +140,14 @@ class CWSA(ParticleOptimizer):
     def _safe_step(self, objective: Objective, points: Tensor, level: float) -> tuple[_Step, float]:
         """The proximal form: try a step, halve it if the criterion fell, grow it if it rose well."""
 
-        def count(levels: Tensor) -> int:
-            wanted = min(int((levels <= _WINDOW).sum()), _MAX_PIECES)
-            return self._solver.pieces(wanted) if wanted > 1 else 1
-
         rate, support = self._state().get("rate", _FIRST_RATE), self._state().get("support")
+        reach = _REACH * max(min(rate, self._largest_lr()), _LEAST_RATE)
+
+        def count(levels: Tensor) -> int:
+            wanted = min(int((levels <= min(_WINDOW, reach)).sum()), _MAX_PIECES)
+            padded = self._solver.pieces(wanted) if wanted > 1 else 1
+            return max(wanted, min(padded, int((levels <= reach).sum())))
+
         field = self._lowest_field(objective, points, count)
         for _ in range(_TRIES):
             rate = max(min(rate, self._largest_lr()), _LEAST_RATE)

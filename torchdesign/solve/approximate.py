@@ -25,6 +25,8 @@ _MAX_MOVING, _MAX_KINKED = 128, 48
 _FIRST_ACCURACY, _ACCURACY_SHARE = 1e-2, 0.03
 # Rounds that may draw on the pool alone, before any point is climbed or moved.
 _CHEAP_ROUNDS = 6
+# A sensitivity this high may be a pole of the model, which no design could ever answer.
+_SUSPICIOUS = 100
 # Rounds without a tenth off the gap, after which the solve has stalled.
 _PATIENCE = 12
 # A lattice whose whitened M has an eigenvalue below this misses too much to start from.
@@ -237,6 +239,9 @@ class ParticleSolver:
         )
 
     def _note(self, state: Iterate, found: Peaks, confirmed: bool) -> None:
+        if found.values[0] > _SUSPICIOUS and self.problem.space.size is None:
+            for basis in self.problem.objective.bases:
+                basis.refuse_pole(found.points[0])
         certificate = self._certify(state, float(found.values[0]))
         if confirmed or certificate.upper <= self._candidate.upper:
             self._candidate = certificate

@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchdesign as td
+
+SQUARE = td.Box({"time": (0, 1), "heat": (0, 1)})
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: td.Box({"dose": (5, 1)}), "dose has low 5 above high 1"),
+        (lambda: td.Box({"dose": (0, float("inf"))}), "finite"),
+        (lambda: td.Box([0, 1]), "pair"),
+        (lambda: td.Ball(0), "at least 1"),
+        (lambda: td.Simplex([(0.6, 1), (0.6, 1)]), "lower bounds sum to 1.2"),
+        (lambda: td.Levels({"g": ["a", 1]}), "all numbers or all text"),
+        (lambda: td.Levels({"g": ["a", "a"]}), "twice"),
+        (lambda: td.Levels({"g": "abc"}), "must be a list"),
+        (lambda: SQUARE * td.Levels({"time": [1]}), "two factors are named 'time'"),
+        (lambda: SQUARE.where("tme <= 1"), "Did you mean 'time'"),
+        (lambda: SQUARE.where("time + heat"), "needs a comparison"),
+        (lambda: SQUARE.where(lambda time, heat: time + heat < 1), "no gradient"),
+        (lambda: SQUARE.where("time^2 + heat^2 >= 3"), "empty"),
+        (lambda: td.Levels({"g": ["a", "b"]}).where("g != 'c'"), "level of g"),
+    ],
+)
+def test_bad_spaces_name_the_cause(make, words):
+    with pytest.raises(td.InputError, match=words):
+        make()
+
+
+def test_an_empty_region_names_only_the_constraints_that_clash():
+    with pytest.raises(td.SpaceError) as caught:
+        SQUARE.where("time + heat >= 1.5", "time >= 0.1", "time + 2*heat <= 1")
+    assert "time + heat >= 1.5" in str(caught.value) and "time + 2*heat <= 1" in str(caught.value)
+    assert "time >= 0.1" not in str(caught.value)
+
+
+def test_constraints_on_levels_can_be_strict_chained_or_on_labels():
+    space = td.Levels({"a": [1, 2, 3], "b": [1, 2, 3], "g": ["u", "v"]})
+    kept = space.where("1 < a <= b", "g != 'u'").sample(200).unique(dim=0)
+    assert kept.tolist() == [[2, 2, 1], [2, 3, 1], [3, 3, 1]]
+
+
+def test_a_function_of_x_gets_all_points_even_beside_a_factor_named_x():
+    space = td.Box({"x": (0, 1), "y": (0, 1)}).where(lambda x: x[:, 0] + x[:, 1] - 1)
+    assert space.contains(torch.tensor([[0.2, 0.7], [0.4, 0.7]]).double()).tolist() == [True, False]
+
+
+def test_a_huge_set_of_levels_is_searched_without_listing():
+    space = td.Levels({f"x{i}": [-1, 0, 1] for i in range(25)})
+    result = td.optimal_design("linear", space)
+    assert result.value == pytest.approx(0, abs=26e-6)  # M = I, at the corners
+    assert result.status is td.Status.CONVERGED
+
+
+def test_a_rare_level_in_a_long_table_is_found():
+    frame = pd.DataFrame({"x": np.arange(-100_000, 100_001) / 100_000, "g": "common"})
+    frame.loc[100_000, "g"] = "rare"
+    result = td.optimal_design("x + g", td.Candidates(frame))
+    assert result.design.points.tolist() == [[-1, 0], [0, 1], [1, 0]]
