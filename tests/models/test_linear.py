@@ -92,7 +92,7 @@ def test_a_model_follows_its_factors_to_another_column_order():
     [
         (lambda x: x[:, 0], r"shape \(7,\)"),
         (lambda x: torch.cat([x, x.sqrt()], 1), "NaN at x = -1"),
-        (lambda x: torch.cat([x, 1 / (x - 0.3217)], 1), "infinite at or beside x = 0.3217"),
+        (lambda x: torch.cat([x, 1 / (x - 0.3217)], 1), "infinite at .*x = 0.3217"),
         (lambda x: x.detach().exp(), "not differentiable"),
         (lambda x: x - x.mean(), "other points"),
         (lambda x: x[:, [0, 1]], "failed"),

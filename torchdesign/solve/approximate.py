@@ -103,21 +103,23 @@ class ParticleSolver:
             if self.certificate is not None and self.certificate.upper - self.level <= target:
                 return
             start, accuracy = max(min(gap, 0.1), 1e-3), max(min(gap / 10, accuracy), final)
-        least, idle = math.inf, 0
+        least, before, idle = math.inf, math.inf, 0
         while idle < _PATIENCE and not self._monitor.should_stop():
             state = Ascent(self.problem, self._monitor).run(design, start, accuracy)
             if state.level == -math.inf:
                 return
             self._offer(state)
+            on_lattice = self._lattice_only
             guide, found = self._price(state, accuracy, final, target)
             if self.certificate is not None and self.certificate.upper - self.level <= target:
                 return
             gap = guide.gap(found.values[0])
+            before = before if on_lattice == self._lattice_only else math.inf
             least, idle = (gap, 0) if gap < 0.9 * least else (least, idle + 1)
             self._monitor.record(self.problem.value(self.level), f"gap {least:.0e}")
             # A subset's dual misses the other points by a few times its own gap, even when it
             # needs none of them. Adding to a large set is dear, so there accuracy goes first.
-            leeway = 10 if len(state.design.points) > _CROWD else 2
+            leeway, before = 200 if len(state.design.points) > _CROWD and gap < before / 2 else 2, gap
             if guide is state and gap <= leeway * state.gap() and accuracy > final / leeway:
                 whole = len(state.design.points) >= len(self._pool.lattice.points)
                 design, start = state.design, accuracy / 10
@@ -153,7 +155,13 @@ class ParticleSolver:
         )
         odds = torch.from_numpy(self._generator.random(len(state.design.points))).to(core.weights)
         others = state.design.keep((state.design.weights / odds).topk(max(count, 1)).indices)
-        return _blend(core, Particles.equal(others.points), 0.05), state.gap()
+        extra = others.points
+        if not self.problem.objective.is_smooth and not self._pool.is_complete:
+            # A lattice can leave the dual free in directions that only other points see.
+            values = self._pool.scattered.sensitivity(state.expansion.gradient)
+            values, best = values.topk(min(len(values), count // 2))
+            extra = torch.cat([extra, self._pool.scattered.points[best[values > 1 - state.gap() / 3]]])
+        return _blend(core, Particles.equal(extra), 0.05), state.gap()
 
     def _offer(self, state: Iterate, polished: bool = False) -> None:
         # The expansion of a criterion with singular optima is flattered by its ridge.
