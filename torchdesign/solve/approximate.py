@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import distinct
 from ..spaces.search import Peaks
 from .crowd import thin, weigh_crowd
 from .iterate import Iterate, iterate_at
@@ -119,7 +118,10 @@ class ParticleSolver:
             self._monitor.record(self.problem.value(self.level), f"gap {least:.0e}")
             # A subset's dual misses the other points by a few times its own gap, even when it
             # needs none of them. Adding to a large set is dear, so there accuracy goes first.
-            leeway, before = 200 if len(state.design.points) > _CROWD and gap < before / 2 else 2, gap
+            leeway, before = (
+                200 if len(state.design.points) > _CROWD and gap < before / 2 else 2,
+                gap,
+            )
             if guide is state and gap <= leeway * state.gap() and accuracy > final / leeway:
                 whole = len(state.design.points) >= len(self._pool.lattice.points)
                 design, start = state.design, accuracy / 10
@@ -160,8 +162,10 @@ class ParticleSolver:
             # A lattice can leave the dual free in directions that only other points see.
             values = self._pool.scattered.sensitivity(state.expansion.gradient)
             values, best = values.topk(min(len(values), count // 2))
-            extra = torch.cat([extra, self._pool.scattered.points[best[values > 1 - state.gap() / 3]]])
-        return _blend(core, Particles.equal(extra), 0.05), state.gap()
+            extra = torch.cat(
+                [extra, self._pool.scattered.points[best[values > 1 - state.gap() / 3]]]
+            )
+        return core.blend(Particles.equal(extra), 0.05), state.gap()
 
     def _offer(self, state: Iterate, polished: bool = False) -> None:
         # The expansion of a criterion with singular optima is flattered by its ridge.
@@ -268,8 +272,8 @@ class ParticleSolver:
             new = merge(self.problem, ranks, 1e-3).points
         new = new[: self._batch]
         if guide is not state:
-            kept = _blend(guide.design, kept, share)
-        return _blend(kept, Particles.equal(torch.cat([kept.points, new])), share)
+            kept = guide.design.blend(kept, share)
+        return kept.blend(Particles.equal(torch.cat([kept.points, new])), share)
 
     def confirm(self) -> Certificate:
         """Return the best bound, searching thoroughly now if that has not been done for it."""
@@ -283,10 +287,3 @@ class ParticleSolver:
             if self.certificate is None or candidate.upper < self.certificate.upper:
                 self.certificate = candidate
         return self.certificate
-
-
-def _blend(first: Particles, second: Particles, share: float) -> Particles:
-    """Return the mixture that gives `share` of the weight to the second design."""
-    points, inverse = distinct(torch.cat([first.points, second.points]))
-    weights = torch.cat([(1 - share) * first.weights, share * second.weights])
-    return Particles(points, points.new_zeros(len(points)).index_add_(0, inverse, weights))

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import distinct
 from .iterate import Iterate, iterate_at
 from .monitor import Monitor
 from .newton import MAX_PARTICLES
@@ -23,7 +22,7 @@ _MEMORY, _STEPS = 10, 20
 # No log weight rises by more than this in one step.
 _LONGEST_STEP = 2.0
 # Rounds of replacing the light points of a sampled lattice by neighbours of the heavy ones.
-_RENEWALS = 8
+_RENEWALS = 16
 
 
 def reweigh(
@@ -109,17 +108,15 @@ def weigh_crowd(
     smooth = problem.objective.is_smooth
     smoothing = target / 3 if smooth else 0.3
     state = iterate_at(problem, Particles.equal(points), smoothing)
+    # Newton's method, which comes next, is a better judge of points unless it is too slow.
+    rough, excess = (
+        max(target, 1e-2 if smooth else 0.3) if problem.size <= MAX_REDUCED else target,
+        1.0,
+    )
     for _ in range(_RENEWALS * is_sample):
-        state = reweigh(
-            problem,
-            state,
-            min(smoothing, 0.1),
-            max(target, 1e-2 if smooth else 0.25),
-            monitor,
-            _STEPS // 2,
-        )
-        renewed = _renew(problem, state, generator)
-        if renewed is None or monitor.should_stop():
+        state = reweigh(problem, state, min(smoothing, 0.1), max(rough, excess / 5), monitor)
+        renewed, excess = _renew(problem, state, len(points), generator)
+        if excess <= 1.5 * rough or monitor.should_stop():
             break
         state = iterate_at(problem, renewed, smoothing)
     while True:
@@ -131,24 +128,20 @@ def weigh_crowd(
         smoothing = max(smoothing / 10, target / 3)
 
 
-def _renew(problem: Problem, state: Iterate, generator: np.random.Generator) -> Particles | None:
-    """Swap the lighter half for the best neighbours of the heavy points, unless none is better."""
+def _renew(
+    problem: Problem, state: Iterate, count: int, generator: np.random.Generator
+) -> tuple[Particles, float]:
+    """Swap light points for the best neighbours of heavy ones; also return the gap those show."""
     points, weights = state.design
-    count = len(points)
     parents = generator.choice(
-        count, max(16, count // (2 * problem.space.dim)), p=weights.cpu().numpy()
+        len(points), max(16, count // (2 * problem.space.dim)), p=weights.cpu().numpy()
     )
     children = problem.space._jumps(points[torch.from_numpy(np.unique(parents))]).flatten(0, 1)
     values = sensitivity_at(problem, state.expansion.gradient, children)
-    if values.max() - 1 <= 2 * (state.sensitivity.max() - 1):
-        return None
-    kept = weights.topk(count // 2).indices
-    born = children[values.topk(min(len(values) // 3, count // 2)).indices]
-    points, inverse = distinct(torch.cat([points[kept], born]))
-    shares = torch.cat(
-        [0.7 * weights[kept] / weights[kept].sum(), 0.3 * Particles.equal(born).weights]
-    )
-    return Particles(points, points.new_zeros(len(points)).index_add_(0, inverse, shares))
+    born = children[values.topk(min(len(values) // 3, count // 3)).indices]
+    kept = state.design.keep(weights.topk(min(len(points), count - len(born))).indices)
+    excess = state.gap(values.max())
+    return kept.blend(Particles.equal(born), min(max(3 * excess, 0.0), 0.3)), excess
 
 
 def thin(problem: Problem, state: Iterate, target: float, monitor: Monitor) -> Particles:

@@ -74,7 +74,7 @@ class Pool:
             min(
                 max(LATTICE, 16 * problem.size**2),
                 9 * LATTICE,
-                _CACHED // 4 // problem.width // (1 + 3 * (problem.scenarios > 1)),
+                _CACHED // 8 // problem.width // (1 + 3 * (problem.scenarios > 1)),
             ),
         )
         self.lattice = Sites(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._tensors import distinct
 from ..criteria import Criterion
 from ..criteria.basis import Setting
 from ..criteria.objective import Objective
@@ -28,6 +29,12 @@ class Particles(NamedTuple):
     def keep(self, which: Tensor) -> "Particles":
         """Select points, and scale their weights back to a sum of 1."""
         return Particles(self.points[which], self.weights[which] / self.weights[which].sum())
+
+    def blend(self, other: "Particles", share: float) -> "Particles":
+        """Return the mixture, on distinct points, that gives `share` of the weight to `other`."""
+        points, inverse = distinct(torch.cat([self.points, other.points]))
+        weights = torch.cat([(1 - share) * self.weights, share * other.weights])
+        return Particles(points, points.new_zeros(len(points)).index_add_(0, inverse, weights))
 
 
 class Problem:
