@@ -13,7 +13,7 @@ SOLVES = {
     "E": lambda: td.optimal_design(*cube(6), "E"),
     "exact": lambda: td.optimal_design(*cube(2), "SP", runs=19, existing=[[0, 0]]),
     "rules": lambda: td.optimal_design(EMAX, DOSE, runs=5, min_distance=3),
-    "steps": lambda: td.optimal_design(EMAX, DOSE, runs=5, steps=5, replicates=False),
+    "steps": lambda: td.optimal_design(EMAX, DOSE, runs=5, snap=5, replicates=False),
     "mixture": lambda: td.optimal_design("scheffe", td.Simplex(3).where("x1 <= 2*x2"), "I"),
     "mixed": lambda: td.optimal_design(
         td.GLM("linear", [0, 1, 1]), td.Ball(1) * td.Levels({"g": "a b".split()}), "G"

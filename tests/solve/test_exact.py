@@ -96,7 +96,7 @@ def test_sampling_times_keep_apart_from_each_other_and_from_old_ones():
 
 
 def test_steps_give_the_best_design_on_the_instruments_grid():
-    result = td.optimal_design(EMAX, DOSE, runs=3, steps=10)
+    result = td.optimal_design(EMAX, DOSE, runs=3, snap=10)
     values = [
         td.DOptimality().value(td.information_matrix(EMAX, [0, d, 150])) for d in range(10, 150, 10)
     ]
@@ -108,7 +108,7 @@ def test_steps_give_the_best_design_on_the_instruments_grid():
 def test_snapped_mixtures_stay_feasible_and_are_scored_as_snapped(steps):
     space = td.Simplex([(0.13, 0.62), (0.11, 0.8), (0.07, 0.55)]).where("x1 + 0.5*x2 <= 0.68")
     model = td.Formula("scheffe_quadratic", space)
-    result = td.optimal_design(model, space, runs=8, steps=steps)
+    result = td.optimal_design(model, space, runs=8, snap=steps)
     points = result.design.points
     stepped = points if steps == 0.05 else points[:, :1]
     assert all(value == round(round(value * 20) / 20, 2) for value in stepped.flatten().tolist())

@@ -145,7 +145,7 @@ def test_any_kind_of_array(convert):
         ({"runs": 3, "existing": td.Design([[1], [2]], [0.3, 0.7])}, "whole runs"),
         ({"runs": 3, "replicates": False}, "finite space"),
         ({"runs": 5, "min_distance": 50}, "no 5 runs were found"),
-        ({"runs": 3, "steps": {"dos": 5}}, "Did you mean 'dose'"),
+        ({"runs": 3, "snap": {"dos": 5}}, "Did you mean 'dose'"),
     ],
 )
 def test_bad_options_name_the_cause(options, words):

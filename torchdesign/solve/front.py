@@ -29,7 +29,7 @@ def optimal_design(
     existing: Any = None,
     replicates: bool = True,
     min_distance: float | Mapping[str, float] | None = None,
-    steps: float | Mapping[str, float] | None = None,
+    snap: float | Mapping[str, float] | None = None,
     restarts: int = 2,
     tolerance: float = 1e-6,
     time_limit: float | None = None,
@@ -45,7 +45,7 @@ def optimal_design(
     - `existing`: runs already made, as a data frame, array or `Design`.
     - `replicates=False`: use each point, or row of a table, at most once.
     - `min_distance`: keep runs this far apart, overall or as a mapping from factor to distance.
-    - `steps`: set factors only to multiples of this, overall or as a mapping from factor to step.
+    - `snap`: set factors only to multiples of this, overall or as a mapping from factor to step.
 
     After `time_limit` seconds, or Ctrl-C, the best design so far is returned. `progress` forces
     the progress bar on or off.
@@ -54,16 +54,14 @@ def optimal_design(
     restarts, n_jobs = as_count(restarts, "restarts"), check_jobs(n_jobs)
     if not 1e-12 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 1e-12 and below 1, not {tolerance}")
-    if runs is None and not (
-        replicates and all(o is None for o in (existing, min_distance, steps))
-    ):
+    if runs is None and not (replicates and all(o is None for o in (existing, min_distance, snap))):
         raise InputError(
-            "existing, replicates, min_distance and steps need runs=, the number of new runs"
+            "existing, replicates, min_distance and snap need runs=, the number of new runs"
         )
     runs = None if runs is None else as_count(runs, "runs")
     monitor = Monitor(time_limit, progress)
     with own_grad_mode():
-        rules = Rules(check_space(space), replicates, min_distance, steps)
+        rules = Rules(check_space(space), replicates, min_distance, snap)
         problem = pose(model, space, criterion, read_existing(existing, space), runs, monitor)
         if runs is None:
             solution = solve(problem, tolerance, monitor, seed)

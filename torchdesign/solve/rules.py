@@ -20,10 +20,10 @@ _ROUNDINGS = 48
 
 
 class Rules:
-    """The options `replicates`, `min_distance` and `steps` of `optimal_design`, checked."""
+    """The options `replicates`, `min_distance` and `snap` of `optimal_design`, checked."""
 
     def __init__(
-        self, space: Space, replicates: bool = True, min_distance: Any = None, steps: Any = None
+        self, space: Space, replicates: bool = True, min_distance: Any = None, snap: Any = None
     ) -> None:
         self._space, self.replicates = space, replicates
         #: Multiplying by this puts the minimum distance at 1; zero for factors that do not count.
@@ -33,17 +33,17 @@ class Rules:
         if min_distance is not None:
             lengths = self._per_factor(min_distance, "min_distance")
             self.metric = torch.where(lengths > 0, 1 / lengths, 0.0)
-        if steps is not None:
-            self.steps = self._per_factor(steps, "steps") * ~space.discrete
-            if isinstance(steps, Mapping) and any(
-                space.discrete[space.factors.index(n)] for n in steps
+        if snap is not None:
+            self.steps = self._per_factor(snap, "snap") * ~space.discrete
+            if isinstance(snap, Mapping) and any(
+                space.discrete[space.factors.index(n)] for n in snap
             ):
-                raise InputError("steps are for factors with a range, not for those with levels")
+                raise InputError("snap is for factors with a range, not for those with levels")
         movable = ~space.discrete if self.steps is None else ~space.discrete & (self.steps == 0)
         if not replicates and self.metric is None and movable.any():
             raise InputError(
                 "replicates=False needs a finite space: in a continuous one, runs could be "
-                "arbitrarily close. Give min_distance, or steps for every factor"
+                "arbitrarily close. Give min_distance, or snap every factor"
             )
 
     def _per_factor(self, given: Any, what: str) -> Tensor:
