@@ -79,6 +79,7 @@ class Expression:
         self._known = known
         self.names: list[str] = []
         self._words: list[str] = []
+        self._parts: dict[Call, Call] = {}
         source = _TOKEN.sub(self._placeholder, " ".join(text.split()))
         try:
             self.tree: Node = self._build(ast.parse(source.strip(), mode="eval").body, 0)
@@ -88,7 +89,7 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """Evaluate on named tensors; the result has the shape of the (n,) tensor `like`."""
-        result = _evaluate(self.tree, values, like)
+        result = _evaluate(self.tree, values, like, {})
         return (
             result.expand_as(like) if isinstance(result, Tensor) else torch.full_like(like, result)
         )
@@ -127,7 +128,8 @@ class Expression:
         if all(isinstance(argument, float) for argument in call.arguments):
             numbers = [as_tensor(argument, "a constant") for argument in call.arguments]
             return self._finite(float(_function(operation)(*numbers)))
-        return _stabilise(call)
+        # Equal parts become one object, which is then evaluated once.
+        return self._parts.setdefault(call, _stabilise(call))
 
     def _leaf(self, word: str) -> Node:
         if not word.startswith("`"):
@@ -173,13 +175,17 @@ def _stabilise(call: Call) -> Call:
     return call
 
 
-def _evaluate(node: Node, values: Mapping[str, Tensor], like: Tensor) -> Tensor | float:
+def _evaluate(
+    node: Node, values: Mapping[str, Tensor], like: Tensor, seen: dict[int, Tensor]
+) -> Tensor | float:
     if not isinstance(node, Call):
         return values[node] if isinstance(node, str) else node
-    arguments = [_evaluate(argument, values, like) for argument in node.arguments]
-    if node.operation in ("min", "max"):
-        arguments = [a if isinstance(a, Tensor) else like.new_tensor(a) for a in arguments]
-    return _function(node.operation)(*arguments)
+    if id(node) not in seen:
+        arguments = [_evaluate(argument, values, like, seen) for argument in node.arguments]
+        if node.operation in ("min", "max"):
+            arguments = [a if isinstance(a, Tensor) else like.new_tensor(a) for a in arguments]
+        seen[id(node)] = _function(node.operation)(*arguments)
+    return seen[id(node)]
 
 
 def as_monomial(node: Node) -> dict[str, int] | None:

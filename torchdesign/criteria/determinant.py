@@ -90,8 +90,8 @@ class Determinant(Leaf):
         self.multiple = basis.size
 
     def _log(self, inverse_root: Tensor) -> Tensor:
-        volume = torch.linalg.slogdet(inverse_root).logabsdet + self.bases[0].log_determinant
-        return volume * (-2 / self.multiple)
+        volume = inverse_root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+        return (volume + self.bases[0].log_determinant) * (-2 / self.multiple)
 
     def _expand(self, inverse_root: Tensor, smoothing: float) -> Expansion:
         level, inverse = self._log(inverse_root), inverse_root @ inverse_root.mT

@@ -152,7 +152,10 @@ class Objective:
 
 
 class Leaf(Objective):
-    """An objective that is a function of Q, where Q Q^T is the inverse of M."""
+    """An objective that is a function of Q, where Q Q^T is the inverse of M.
+
+    Q is triangular unless the objective allows singular matrices.
+    """
 
     def __init__(self, basis: Basis, targets: Tensor | None = None) -> None:
         """`targets` (k, m, c) spans what must be estimable; `None` means every parameter."""
@@ -197,14 +200,15 @@ class Leaf(Objective):
         return Face(matrix.new_zeros(1), gradients=self.expand(matrix, 1e-8).gradient[None])
 
     def score(self, root: Tensor) -> Tensor:
-        span = self._span if self.allows_singular else None
-        inverse_root, null = pseudo_inverse_root(root, _SINGULAR if span is None else _DROPPED)
-        if span is None:
-            lost = null.flatten(1).any(1)
-            inverse_root = torch.where(
-                lost[:, None, None], identity(root.shape[-1], root), inverse_root
+        span = self._span
+        if span is None or not self.allows_singular:
+            spectrum, eye = torch.linalg.svdvals(root), identity(root.shape[-1], root)
+            lost = ~(spectrum[:, -1] > _SINGULAR * spectrum[:, 0])
+            inverse_root = torch.linalg.solve_triangular(
+                torch.where(lost[:, None, None], eye, root), eye, upper=True
             )
             return self._log(inverse_root).masked_fill(lost, -torch.inf)
+        inverse_root, null = pseudo_inverse_root(root, _DROPPED)
         fine_root, fine_null = pseudo_inverse_root(root, _SINGULAR)
         # A target outside the strong directions may still be estimable, badly, from a weak one.
         weak = misses(null, span).any(1)[:, None, None]

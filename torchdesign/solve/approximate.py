@@ -115,7 +115,7 @@ class ParticleSolver:
             gap = guide.gap(found.values[0])
             before = before if on_lattice == self._lattice_only else math.inf
             least, idle = (gap, 0) if gap < 0.9 * least else (least, idle + 1)
-            self._monitor.record(self.problem.value(self.level), f"gap {least:.0e}")
+            self._monitor.show(self.problem.value(self.level), f"gap {least:.0e}")
             # A subset's dual misses the other points by a few times its own gap, even when it
             # needs none of them. Adding to a large set is dear, so there accuracy goes first.
             leeway, before = (
@@ -173,6 +173,7 @@ class ParticleSolver:
         level = self.problem.score(state.design) if singular else state.level
         if level > self.level:
             self.design, self.level, self.is_polished = state.design, level, polished
+            self._monitor.record(self.problem.value(level))
 
     def _price(
         self, state: Iterate, accuracy: float, final: float, target: float
@@ -225,7 +226,7 @@ class ParticleSolver:
             return state
         weights, before = state.design.weights, self.level
         # The lightest points of a singular design are what holds its dual in place.
-        floor = 0.02 * accuracy if self.problem.objective.allows_singular else accuracy**0.5 / 3
+        floor = 0.02 * accuracy if self.problem.objective.allows_singular else 1.5 * accuracy**0.5
         design = merge(
             self.problem,
             state.design.keep(weights * len(weights) > floor),

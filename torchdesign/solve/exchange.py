@@ -125,6 +125,10 @@ class Exchange:
         for step in range(steps):
             if step % 16 == 0:
                 matrix = self.matrices(counts)
+            if step == min(steps // 2, self._runs) and not objective.is_smooth:
+                # A start that has flowed outranks better designs that have not flowed yet, so
+                # half of the searches forget it once they have left it behind.
+                levels[1::2] = -torch.inf
             reached = objective.log_information(matrix)[:, 0]
             best = torch.where((reached > levels + _TIE)[:, None], counts, best)
             levels = torch.maximum(levels, reached)

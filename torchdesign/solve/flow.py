@@ -27,11 +27,11 @@ from .status import Status
 _STATIONARY = 1e-5
 # Progress is judged over this many steps. Less than the first gain in log information calls for a
 # relocation; less than the second, after the last relocation, ends the run.
-_WINDOW, _SLOW, _LEVEL = 20, 2e-3, 2e-6
+_WINDOW, _SLOW, _LEVEL = 20, 2e-3, 2e-5
 # Steps after which particles are relocated even though they still gain.
 _LONGEST_STRETCH = 150
 # A relocation that gains less than this is the last.
-_WORTHWHILE = 1e-3
+_WORTHWHILE = 1e-2
 # Particles times the entries of their Jacobians: the limit keeps a step under 4 GB.
 MAX_ENTRIES = 2**26
 

@@ -30,7 +30,7 @@ def optimal_design(
     replicates: bool = True,
     min_distance: float | Mapping[str, float] | None = None,
     snap: float | Mapping[str, float] | None = None,
-    restarts: int = 2,
+    restarts: int = 1,
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     seed: int = 0,

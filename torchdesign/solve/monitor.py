@@ -79,14 +79,15 @@ class Monitor:
         self.timed_out |= self.seconds > self.limit
         return self.timed_out or self.interrupted
 
-    def record(self, value: float, note: str = "") -> None:
+    def record(self, value: float) -> None:
         """Add an entry to the history."""
         self.history.step.append(len(self.history))
         self.history.seconds.append(self.seconds)
         self.history.value.append(value)
-        self._show(value, note, 1)
+        self.show(value, steps=1)
 
-    def _show(self, value: float, note: str, steps: int) -> None:
+    def show(self, value: float, note: str = "", steps: int = 0) -> None:
+        """Update the progress bar, if it is time for one."""
         if self._bar is None and self.seconds >= self._delay:
             from tqdm.auto import tqdm
 
@@ -120,8 +121,11 @@ class _Aside(Monitor):
         self.timed_out, self.interrupted = self._main.timed_out, self._main.interrupted
         return stop
 
-    def record(self, value: float, note: str = "") -> None:
-        self._main._show(value, note, 0)
+    def record(self, value: float) -> None:
+        self.show(value)
+
+    def show(self, value: float, note: str = "", steps: int = 0) -> None:
+        self._main.show(value, note)
 
 
 def _is_watched() -> bool:

@@ -18,8 +18,8 @@ from .system import Duals, Moves, System
 MAX_PARTICLES = 6000
 # An iterate is central enough for mu to fall once Newton's step promises less than this times mu.
 _CENTRAL = 3.0
-# The share to which mu then falls, with kinks and without.
-_FALL, _SMOOTH_FALL = 0.05, 0.02
+# The share to which mu then falls, and the share where steps go as predicted.
+_FALL, _FAST_FALL = 0.05, 0.015
 # The share of the way to zero that a weight may go in one step.
 _TO_BOUNDARY = 0.995
 # Steps in one call; a healthy run takes about 25.
@@ -57,7 +57,7 @@ class Ascent:
             step, promise = system.solve(mu)
             if self._smooth and promise < _CENTRAL * mu and mu > final:
                 # Without kinks mu is not in the Hessian, so this step can aim lower already.
-                mu = max(_SMOOTH_FALL * mu, final, min(mu, 0.3 * (state.gap() - mu)))
+                mu = max(_FAST_FALL * mu, final, min(mu, 0.3 * (state.gap() - mu)))
                 step, promise = system.solve(mu)
             if moves is not None:
                 step, promise = self._stop_at_faces(system, moves, step, promise, mu)
@@ -77,7 +77,7 @@ class Ascent:
             ):
                 break
             if not self._smooth and mu > final and promise < _CENTRAL * mu and length >= 0.5:
-                mu = max(_FALL * mu, final)
+                mu = max((_FALL if length < 1 or self._move else _FAST_FALL) * mu, final)
                 state = iterate_at(problem, state.design, mu, state.features)
         return min(witness, state.backed_by(problem, duals.kinks), state, key=Iterate.gap)
 

@@ -51,7 +51,7 @@ def settle(problem: Problem, design: Particles, monitor: Monitor) -> Particles:
         if trial.points.numel() <= _MAX_NEWTON:
             trial = (
                 Ascent(problem, monitor, move=True, reweigh=False)
-                .run(trial, 1e-3, 1e-9, steps=50)
+                .run(trial, 0.0 if problem.objective.is_smooth else 1e-3, 1e-9, steps=50)
                 .design
             )
             trial = merge(problem, trial, 1e-5)

@@ -18,8 +18,10 @@ from .pool import LATTICE, sensitivity_at
 from .problem import Particles
 from .rules import Rules
 
-# Arithmetic that the first tabu search may use, about a second's worth; later ones get a share.
-_BUDGET = 0.7e9
+# Arithmetic, in rough nanoseconds, of a tabu search of effort 1; and the fixed cost of each step.
+_BUDGET, _STEP_COST = 1.4e8, 2e5
+# The effort of each round. Flows gain most at kinks, so those get more rounds.
+_SMOOTH_ROUNDS, _KINKED_ROUNDS = (1.0, 0.05, 0.05, 0.05), (3.0, 0.5, 0.5, 0.5, 0.5, 0.5)
 # Designs searched at once, and the best of them that then flow.
 _DESIGNS, _FLOWING = 32, 8
 # Candidates taken from a lattice or table, and from off the lattice.
@@ -73,16 +75,20 @@ class Relocation:
         """Improve `start`, offering it `targets`; with `fresh`, also begin from random designs."""
         self._offer(start)
         sites, designs = torch.cat([self._sites(), targets]), [start]
-        for share in (1.0, 0.2, 0.2, 0.2):
+        for count, effort in enumerate(
+            _SMOOTH_ROUNDS if self._problem.objective.is_smooth else _KINKED_ROUNDS
+        ):
             assert self.best is not None
             before = self.best.level
             if before >= self._goal or self._monitor.should_stop():
                 return
-            designs = self._exchange(designs, sites, share, fresh and share == 1)
+            designs = self._exchange(designs, sites, effort, fresh and count == 0)
             if self._space.size is None:
-                designs = self._flow(designs, fresh and share == 1)
+                designs = self._flow(designs, fresh and count == 0)
             self._offer_best(designs)
-            if share < 1 and self.best.level < before + 1e-5:
+            if count and self.best.level < before + (
+                1e-3 if self._problem.objective.is_smooth else 1e-5
+            ):
                 break
             designs = [self.best.design, *designs[: _FLOWING // 2]]
             sites = torch.cat([sites, self._better_sites()])
@@ -173,7 +179,7 @@ class Relocation:
         return self._old[:, 0] if existing is None else self._problem.here(existing.counts)
 
     def _exchange(
-        self, designs: list[Particles], sites: Tensor, share: float, fresh: bool
+        self, designs: list[Particles], sites: Tensor, effort: float, fresh: bool
     ) -> list[Particles]:
         """Run the tabu search from `designs`; return its distinct results, best first."""
         points, inverse = distinct(torch.cat([*(d.points for d in designs), sites]))
@@ -199,13 +205,11 @@ class Relocation:
             counts = exchange.fill(
                 torch.zeros_like(counts), 2 * counts.clamp_max(1) + nearness.exp()
             )
-        least_steps = 2 * min(self._runs, 100)
+        least_steps = 2 * min(self._runs, 100) if effort >= 1 else 20
         batch = max(
             1,
             min(
-                _DESIGNS,
-                exchange.most_designs,
-                int(share * _BUDGET / exchange.cost / (3 * least_steps)),
+                _DESIGNS, exchange.most_designs, int(effort * _BUDGET / exchange.cost / least_steps)
             ),
         )
         if len(counts):
@@ -217,8 +221,8 @@ class Relocation:
                 f"no {self._runs} runs were found that obey the rules: ask for fewer runs, a "
                 "smaller min_distance or finer steps, or allow replicates"
             )
-        steps = int(min(max(share * _BUDGET / exchange.cost / len(counts), least_steps), 2000))
-        patience = max(20, int(share * self._problem.size * min(self._runs, 50) * 0.7))
+        steps = max(int(effort * _BUDGET / (exchange.cost * len(counts) + _STEP_COST)), least_steps)
+        patience = max(20, int(effort * self._problem.size * min(self._runs, 50)))
         counts, levels = exchange.improve(counts, steps, patience, self._monitor, self._goal)
         levels, order = levels.sort(descending=True, stable=True)
         differs = torch.cat([levels.new_ones(1).bool(), levels.diff().abs() > 1e-8])
@@ -310,7 +314,7 @@ class Relocation:
                 ),
                 start.weights,
             )
-        for share in (0.5, 0.1, 0.1, 0.1, 0.1):
+        for effort in (2.0, 0.3, 0.3, 0.3, 0.3):
             before = -math.inf if self.best is None else self.best.level
             near = (
                 rules.neighbours(start.points[:_MAX_SEPARATE], reach)
@@ -322,7 +326,7 @@ class Relocation:
                 near = distinct(snapped[feasible])[0]
             near = near[torch.from_numpy(self._generator.permutation(len(near))[:_ON_LATTICE])]
             self._offer_best(
-                self._exchange([start], torch.cat([wide, near]), share, self.best is None)
+                self._exchange([start], torch.cat([wide, near]), effort, self.best is None)
             )
             assert self.best is not None
             if rules.metric is not None and rules.steps is None and self._space.size is None:
