@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import torchdesign as td
 
 from . import peers
-from .problems import ROWS, ball, cube, logistic
+from .problems import ROWS, Row, ball, cube, logistic
 
 ROOT = Path(__file__).resolve().parent.parent
 ACCURACY = 1e-6
@@ -55,24 +55,29 @@ def matrix_of(result: td.Result, features: peers.Features) -> np.ndarray:
 def best_grid_time(
     features: peers.Features, points: np.ndarray, optimum: float
 ) -> tuple[float, str]:
-    """Return the peer's best: the loosest SCS that is accurate enough, or Clarabel if faster."""
-    for eps in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-        seconds, value = peers.grid_sdp(
-            features, points, "SCS", eps=eps, time_limit_secs=PEER_LIMIT
-        )
-        if value >= optimum * (1 - ACCURACY) or seconds > PEER_LIMIT:
+    """Return the peer's best: Clarabel, or the loosest SCS that is accurate enough."""
+    entries, answers = len(points) * features(points[:1]).size ** 2, []
+
+    def attempt(name: str, solver: str, **options: float) -> bool:
+        seconds, value = peers.grid_sdp(features, points, solver, **options)
+        if seconds < 1:
+            repeats = [peers.grid_sdp(features, points, solver, **options)[0] for _ in range(5)]
+            seconds = statistics.median(repeats)
+        missed = value < optimum * (1 - ACCURACY)
+        note = f", short by {1 - value / optimum:.0e}" if missed else ""
+        answers.append((missed, value * -missed, seconds, name + note))
+        return not missed
+
+    # Clarabel fails on the larger cubes, after four times as long as SCS needs.
+    limit = answers[0][2] if entries < 1e7 and attempt("Clarabel", "CLARABEL") else PEER_LIMIT
+    # Each try on the 10-cube takes minutes, so it starts from what the 8-cube needs.
+    for eps in (1e-5, 1e-6, 1e-7, 1e-8)[entries > 1e8 :]:
+        if (
+            attempt(f"SCS at {eps:.0e}", "SCS", eps=eps, time_limit_secs=limit)
+            or answers[-1][2] > limit
+        ):
             break
-    if seconds < 1:
-        seconds = statistics.median(
-            peers.grid_sdp(features, points, "SCS", eps=eps)[0] for _ in range(5)
-        )
-    answers = [(value < optimum * (1 - ACCURACY), seconds, value, f"SCS at {eps:.0e}")]
-    # Clarabel's dense factor of a larger problem does not fit in memory.
-    if len(points) * features(points[:1]).size ** 2 < 2e7:
-        seconds, value = peers.grid_sdp(features, points, "CLARABEL", time_limit=3 * seconds)
-        answers.append((value < optimum * (1 - ACCURACY), seconds, value, "Clarabel"))
-    missed, seconds, value, name = min(answers)
-    return seconds, name + (f", short by {1 - value / optimum:.0e}" if missed else "")
+    return min(answers)[2:]
 
 
 def grid_lines() -> Iterator[Line]:
@@ -111,26 +116,21 @@ def exact_lines() -> Iterator[Line]:
 
 
 def swarm_lines() -> Iterator[Line]:
-    """Time 100 equal weights, as the swarm has, until they pass the swarm's final value."""
-    for row in ROWS.values():
-        swarm, sign = td.particle_swarm(*row.problem), -1 if row.problem[2] == "SP" else 1
-        times = []
-        for seed in range(3):
-            history = td.optimal_design(*row.problem, runs=100, seed=seed).history
-            passed = [
-                t
-                for t, v in zip(history.seconds, history.value, strict=True)
-                if sign * v > sign * swarm.value
-            ]
-            times.append(passed[0])
-        note = f"the swarm ends at {swarm.value:.4f}"
-        yield Line(
-            f"Pass the swarm: {row.title}",
-            statistics.median(times),
-            swarm.history.seconds[1000],
-            20,
-            note,
+    """Time `optimal_design` until it holds a design that beats the swarm's final one."""
+
+    def passing_time(row: Row, value: float, **options: int) -> float:
+        history, sign = (
+            td.optimal_design(*row.problem, **options).history,
+            -1 if row.problem[2] == "SP" else 1,
         )
+        pairs = zip(history.seconds, history.value, strict=True)
+        return next(seconds for seconds, reached in pairs if sign * reached > sign * value)
+
+    for row in ROWS.values():
+        swarm = td.particle_swarm(*row.problem)
+        ours = statistics.median(passing_time(row, swarm.value, seed=seed) for seed in range(3))
+        note = f"with 100 equal weights, {passing_time(row, swarm.value, runs=100):.2g} s"
+        yield Line(f"Pass the swarm: {row.title}", ours, swarm.history.seconds[1000], 20, note)
 
 
 def step_lines() -> Iterator[Line]:
@@ -176,7 +176,7 @@ def solo_lines() -> Iterator[Line]:
     for criterion in "DE":
         ours = timed(lambda seed, c=criterion: td.optimal_design(curve, dose, c, seed=seed), 5)[0]
         yield Line(f"{criterion}, sigmoid Emax", ours, None, None, "aim 0.1 s")
-    code = "import time, torch; t = time.perf_counter(); import torchdesign; print(time.perf_counter() - t)"
+    code = "import time, torch; t = time.time(); import torchdesign; print(time.time() - t)"
     imports = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     yield Line("Import, after torch", statistics.median(imports), None, None, "aim 0.2 s")
 

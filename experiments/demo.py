@@ -1,4 +1,4 @@
-"""E-optimal designs for the second-order model on the 5-cube: in one call, and by the paper's flow."""
+"""E-optimal second-order designs on the 5-cube: in one call, and by the paper's flow."""
 
 from pathlib import Path
 

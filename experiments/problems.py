@@ -8,7 +8,7 @@ LOGISTIC = (-0.4926, -0.6280, -0.3283, 0.4378, 0.5283, -0.6120, -0.6837, -0.2061
 
 
 class Row(NamedTuple):
-    """A problem, its optimum, and the paper's values: its flow, and its best, mean and worst swarm."""
+    """A problem, its optimum, and the paper's values: flow, and best, mean and worst swarm."""
 
     title: str
     problem: tuple[Any, td.Space, str]

@@ -68,7 +68,8 @@ def main() -> None:
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
         )
         print(
-            f"{seconds:.2f} | {peak / 2**20:.2f} | {result.status.name}, {np.floor(result.efficiency_bound * 1e7) / 1e7:.7f}"
+            f"{seconds:.2f} | {peak / 2**20:.2f} | {result.status.name}, "
+            f"{np.floor(result.efficiency_bound * 1e7) / 1e7:.7f}"
         )
         return
     print("| Study | Size | Seconds | Peak GB | Status and bound |\n" + "|---" * 5 + "|")
@@ -76,7 +77,8 @@ def main() -> None:
         for size in sizes:
             command = [sys.executable, "-m", __spec__.name, "--one", study.__name__, str(size)]
             print(
-                f"| {study.__name__} | {size:,} | {subprocess.check_output(command, text=True).strip()} |",
+                f"| {study.__name__} | {size:,} | "
+                f"{subprocess.check_output(command, text=True).strip()} |",
                 flush=True,
             )
 

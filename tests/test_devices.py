@@ -16,7 +16,7 @@ SOLVES = {
     "steps": lambda: td.optimal_design(EMAX, DOSE, runs=5, snap=5, replicates=False),
     "mixture": lambda: td.optimal_design("scheffe", td.Simplex(3).where("x1 <= 2*x2"), "I"),
     "mixed": lambda: td.optimal_design(
-        td.GLM("linear", [0, 1, 1]), td.Ball(1) * td.Levels({"g": "a b".split()}), "G"
+        td.GLM("linear", [0, 1, 1]), td.Ball(1) * td.Levels({"g": ["a", "b"]}), "G"
     ),
     "table": lambda: td.optimal_design("x1", td.Candidates(np.arange(9.0)), td.PhiOptimality(2)),
     "own": lambda: td.optimal_design(EMAX, DOSE, td.Compound([Harmonic(), td.COptimality("ed50")])),

@@ -55,7 +55,7 @@ class ByName:
         self._ambiguous = columns == ["x"]
 
     def __call__(self, named: Mapping[str, Any], points: Tensor | None, spare: Any = None) -> Any:
-        values: dict[str | None, Any] = {**named, self.points: points, self.spare: spare}
+        values = {**named, self.points or "": points, self.spare or "": spare}
         try:
             keywords = {name: values[name] for name in self._keywords}
             return self._function(*(values[name] for name in self._order), **keywords)

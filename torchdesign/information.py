@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -48,6 +49,8 @@ def _call_in_dtype(model: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
 
 def as_features(output: Any, points: Tensor) -> Tensor:
     """Check a model's output for (n, d) `points`, and return it as (n, r, m)."""
+    if isinstance(output, np.ndarray):
+        output = torch.from_numpy(output.astype(np.float64)).to(points.device)
     if not isinstance(output, Tensor):
         raise ModelError(f"the model must return a tensor, not {type(output).__name__}")
     if output.ndim not in (2, 3) or len(output) != len(points) or 0 in output.shape[1:]:

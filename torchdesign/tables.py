@@ -84,7 +84,7 @@ class Table:
         """Return the positions of all columns but the blank or index ones that have no header."""
         if len(self.headers) == 1 and re.search(r"[;\t|]|^[^(]*,", self.headers[0]):
             raise InputError(
-                f"the table has the one column {self.headers[0]!r}: read the file with the right sep="
+                f"the table has the one column {self.headers[0]!r}: read it with the right sep="
             )
         kept = []
         for position, header in enumerate(self.headers):

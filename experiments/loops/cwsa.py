@@ -14,6 +14,4 @@ for name, options in forms.items():
         optimizer.step()
         if optimizer.stationarity < 1e-5:
             break
-    print(
-        f"{name}: smallest eigenvalue {optimizer.value:.5f}, stationarity {optimizer.stationarity:.1e}"
-    )
+    print(f"{name}: smallest eigenvalue {optimizer.value:.5f}, speed {optimizer.stationarity:.1e}")

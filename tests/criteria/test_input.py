@@ -53,7 +53,7 @@ def test_a_prior_needs_guessed_parameters():
 
 def test_a_prior_whose_far_end_is_undefined_is_refused():
     model = td.Nonlinear("a + b*log(dose + c)", {"a": 1, "b": 1, "c": 5}, DOSE)
-    with pytest.raises(td.ModelError, match="NaN at dose = 0 when c = -0.0"):
+    with pytest.raises(td.ModelError, match=r"NaN at dose = 0 when c = -0\.0"):
         td.optimal_design(model, DOSE, td.Bayesian("D", {"c": Uniform(-0.01, 10.0)}))
 
 

@@ -121,3 +121,19 @@ def test_a_users_module_is_left_as_it_was():
     for name, parameter in module.named_parameters():
         assert torch.equal(parameter, before[name]) and parameter.dtype == torch.float32
         assert parameter.requires_grad and parameter.grad is None
+
+
+@pytest.mark.parametrize(
+    ("text", "size"), [("scheffe_linear", 4), ("0 + a + b + c + g", 4), ("scheffe", 9)]
+)
+def test_a_mixture_beside_a_categorical_factor_can_be_estimated(text, size):
+    space = td.Levels({"g": ["u", "v"]}) * td.Simplex(["a", "b", "c"])
+    rows = td.Formula(text, space)(space.sample(50))
+    assert np.linalg.matrix_rank(rows) == rows.shape[1] == size
+
+
+def test_a_numpy_model_works_on_a_finite_space():
+    result = td.optimal_design(
+        lambda x: np.column_stack([np.ones(len(x)), x]), td.Levels({"x": [0, 1, 2]})
+    )
+    assert result.design.points.tolist() == [[0], [2]]

@@ -210,7 +210,8 @@ def test_exact_g_design_matches_the_best_known():
 
 def test_exact_design_for_several_responses():
     """The example in the documentation of PICOS."""
-    text = "100000300000100 002000100000010 000204000000100 100000020000004 102000301200120 011100301000220 120000330510020 103010320010020"
+    text = "100000300000100 002000100000010 000204000000100 100000020000004 "
+    text += "102000301200120 011100301000220 120000330510020 103010320010020"
     blocks = tensor([[int(digit) for digit in word] for word in text.split()]).view(8, 3, 5)
     result = td.optimal_design(
         lambda x: blocks[x[:, 0].long()], td.Levels({"j": range(8)}), runs=20

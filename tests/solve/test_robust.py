@@ -59,7 +59,7 @@ def test_values_are_the_prior_mean_and_the_worst_case(criterion, options):
 
 
 def test_a_worst_case_inside_the_box_is_found_and_reported():
-    """The local optimum for decay has information 1 / (k e)^2, so efficiencies have a closed form."""
+    """The local optimum for decay has information 1 / (k e)^2, which gives efficiencies."""
     result = td.optimal_design(DECAY, TIME, td.Maximin("D", {"k": (0.3, 6)}, standardized=True))
     k, t = np.geomspace(0.3, 6, 20_001)[:, None], result.design.points.numpy().T
     efficiency = (k * t * np.exp(1 - k * t)) ** 2 @ result.design.weights.numpy()

@@ -62,3 +62,13 @@ def test_a_rare_level_in_a_long_table_is_found():
     frame.loc[100_000, "g"] = "rare"
     result = td.optimal_design("x + g", td.Candidates(frame))
     assert result.design.points.tolist() == [[-1, 0], [0, 1], [1, 0]]
+
+
+def test_a_region_too_small_to_hit_by_chance_is_sampled_inside():
+    space = td.Box([(-1, 1)] * 3).where("(x1 - 0.5)^2 + x2^2 + x3^2 <= 1e-4")
+    assert space.sample(4000)[:, 1].square().mean() == pytest.approx(1e-4 / 5, rel=0.1)
+    # Shrinking the ball by 0.01 scales each linear term by that, and each quadratic by its square.
+    whole = td.optimal_design("quadratic", td.Ball(3)).value
+    assert td.optimal_design("quadratic", space).value == pytest.approx(
+        whole + 30 * np.log(0.01), abs=2e-5
+    )

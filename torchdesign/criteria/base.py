@@ -9,10 +9,11 @@ from .._tensors import as_weights, own_grad_mode
 from ..errors import InputError, NotEstimableError
 from ..information import moment_root, moments
 from ..spaces.base import Space, check_space
-from .basis import Basis, Setting
+from .basis import Basis
 from .custom import Custom
 from .objective import Objective
 from .plain import as_matrix
+from .setting import Setting
 
 
 class Criterion:

@@ -1,10 +1,7 @@
 """A model in coordinates where its information matrices are well conditioned."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,13 +9,10 @@ from .._tensors import CHUNK, TINY, identity, in_chunks
 from ..errors import InputError, ModelError, NotEstimableError, listing
 from ..factors import default_names
 from ..information import check_finite, moment_root
-from ..models.adapter import as_model
-from ..models.base import Coding, Model, describe_parameters
-from ..spaces import Space
-from ..spaces.search import scatter
+from ..models.base import describe_parameters
 
 if TYPE_CHECKING:
-    from .base import Criterion
+    from .setting import Setting
 
 # A Newton step on m(m + 1)/2 support points outgrows 4 GB soon after this many parameters.
 MAX_PARAMETERS = 200
@@ -26,82 +20,6 @@ MAX_PARAMETERS = 200
 _RANK_TOLERANCE = 1e-13
 # A target may miss the estimable directions by this share of its length.
 _ESTIMABLE = 1e-7
-# One anchor with this share of a direction's information marks a feature that the rest miss.
-_CONCENTRATED = 0.3
-# Rounds of zooming in on points of high leverage; each gains about a decade.
-_ZOOMS = 40
-
-
-class LocalOptimum(NamedTuple):
-    """All runs of an optimal design, and bounds on its log information."""
-
-    points: Tensor
-    weights: Tensor
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a criterion is bound to: a model on a space, with points that show its behaviour."""
-
-    model: Model
-    space: Space
-    anchors: Tensor
-    coding: Coding
-    #: Solves the same problem for one (m,) vector of parameters; set by the ready loops.
-    optimum: Callable[["Setting", "Criterion", Tensor], LocalOptimum] | None = None
-
-    @classmethod
-    def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Setting":
-        """Read `model` on `space`. Work is on the model's device unless one is given."""
-        bound = as_model(model, space)
-        anchors = space._listed()
-        if anchors is None:
-            generator = np.random.default_rng(0)
-            spread = scatter(
-                space, max(512, 48 * space.dim, 8 * len(bound.parameter_names)), generator
-            )
-            anchors = torch.cat([space._lattice(256, generator), spread])
-        return cls(bound, space, anchors.to(device or bound.device), bound._coded(space))
-
-    def with_model(self, model: Any) -> "Setting":
-        """Return this setting for a rival model."""
-        bound = as_model(model, self.space)
-        return replace(self, model=bound, coding=bound._coded(self.space))
-
-    def basis(self, values: Tensor | None = None) -> "Basis":
-        """Whiten the model at (k, m) parameter `values`, zooming in on its narrow features."""
-        basis = Basis(self, values, self.anchors)
-        if self.space.size is not None:
-            return basis
-        generator, calm = np.random.default_rng(0), 0
-        if basis.leverage.max() < _CONCENTRATED:
-            return basis
-        for _ in range(_ZOOMS):
-            leaders = basis.leverage.topk(min(16, 2 * basis.size)).indices
-            cloud = _cloud(self.space, basis.anchors[leaders], generator)
-            heights = basis.features(cloud).square().sum((2, 3)).amax(0) / len(basis.anchors)
-            rank, top = basis.rank, basis.leverage.max()
-            basis = Basis(self, values, torch.cat([basis.anchors, cloud]))
-            calm = (calm + 1) * bool(heights.max() < 2 * top and basis.rank == rank)
-            if calm == 2:
-                basis.refuse_pole(basis.anchors[basis.leverage.argmax()])
-                return basis
-        raise basis.unbounded(basis.anchors[basis.leverage.argmax()])
-
-    def light_basis(self, values: Tensor | None, points: Tensor) -> "Basis":
-        """Return a quick basis that is only good for scoring designs on `points`."""
-        sample = self.anchors[:: max(1, len(self.anchors) // 64)]
-        basis = Basis(self, values, torch.cat([points, sample]))
-        return self.basis(values) if basis.null.any() else basis
-
-
-def _cloud(space: Space, centres: Tensor, generator: np.random.Generator) -> Tensor:
-    origins = centres.repeat_interleave(64, 0)
-    sizes = 10 ** -generator.uniform(0.5, 16, (len(origins), 1))
-    steps = torch.from_numpy(sizes * generator.standard_normal(tuple(origins.shape))) * space.scale
-    return space._slide(origins, steps.to(origins))
 
 
 def misses(null: Tensor, targets: Tensor) -> Tensor:
@@ -115,7 +33,7 @@ class Basis:
     The whitened vector is f @ T. Directions that the anchors cannot estimate get zero columns.
     """
 
-    def __init__(self, setting: Setting, values: Tensor | None, anchors: Tensor) -> None:
+    def __init__(self, setting: "Setting", values: Tensor | None, anchors: Tensor) -> None:
         self.setting, self.space, self.anchors = setting, setting.space, anchors
         self._model = setting.coding.model
         self.values = None if values is None else values.to(anchors)
@@ -230,12 +148,14 @@ class Basis:
             f"on this space{self.context(scenario)}",
         )
         if len(involved) == int(null.any(0).sum()):
-            return f"{names} cannot be estimated {where}: the response does not depend on {'it' if len(involved) == 1 else 'them'} there"
+            them = "it" if len(involved) == 1 else "them"
+            return f"{names} cannot be estimated {where}: the response does not depend on {them}"
         relation = "both" if len(involved) == 2 else "all"
         cause = "proportional" if len(involved) == 2 else "linearly dependent"
         return (
-            f"the parameters {names} cannot {relation} be estimated {where}: their sensitivities are "
-            f"{cause}, to rounding. Remove one, widen the space, or centre a factor that is far from 0"
+            f"the parameters {names} cannot {relation} be estimated {where}: their sensitivities "
+            f"are {cause}, to rounding. Remove one, widen the space, or centre a factor that is "
+            "far from 0"
         )
 
     def unbounded(self, point: Tensor) -> ModelError:

@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import InputError
-from .basis import Setting
 from .mixtures import Mean
 from .objective import Objective
 from .priors import Draws, Independent, parameter_columns, read_prior, scenarios
 from .robust import Composite, inner_criterion
+from .setting import Setting
 
 # Draws times parameters squared: above this, the blocks of M and their temporaries outgrow 4 GB.
 MAX_ENTRIES = 2**22

@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 from .._tensors import as_weights
 from ..errors import InputError
-from .basis import Setting
 from .directions import Directions
 from .names import as_criterion
 from .objective import Curvature, Expansion, Objective
 from .robust import Composite
+from .setting import Setting
 
 
 class Compound(Composite):

@@ -12,11 +12,11 @@ from ..information import moment_root
 from ..spaces import Box
 from ..spaces.climb import climb
 from ..spaces.quadrature import cartesian, sobol
-from .basis import LocalOptimum, Setting
 from .mixtures import Minimum
 from .objective import Objective
 from .priors import parameter_columns, scenarios
 from .robust import Composite, inner_criterion
+from .setting import LocalOptimum, Setting
 
 # Points in the grid from which the search for the worst case starts, and in the coarser one on
 # which local optima are solved for and interpolated.
@@ -66,7 +66,8 @@ class Adversary:
         self._columns = parameter_columns(setting.model, self._box.names, "Maximin")
         if source.standardized and setting.optimum is None:
             raise InputError(
-                "a standardized criterion needs local optima, so use it with optimal_design, evaluate or particle_flow"
+                "a standardized criterion needs local optima, so use it with optimal_design, "
+                "evaluate or particle_flow"
             )
         self._optima: dict[tuple[float, ...], LocalOptimum] = {}
         self._grid = self.grid(min(41, round(_GRID ** (1 / self._box.dim))), _GRID)
@@ -74,7 +75,7 @@ class Adversary:
             self.offsets(self.grid(max(3, round(_COARSE_GRID ** (1 / self._box.dim**0.5))), 32))
 
     def grid(self, side: int, most: int) -> Tensor:
-        """Return a lattice on the unit box; if too large, about `most` of its corners and others."""
+        """Return a lattice on the unit box; if too large, about `most` corners and others."""
         dim, like = self._box.dim, self._box.low
         if max(side, 2) ** dim <= 1.5 * most:
             return cartesian([like.new_tensor(range(side))[:, None] / (side - 1)] * dim)

@@ -18,7 +18,7 @@ from .smoothing import DUAL_FLOOR, unit_root
 
 
 class EOptimality(Classical):
-    """Maximise the smallest eigenvalue of M, which shortens the confidence ellipsoid's longest axis.
+    """Maximise the smallest eigenvalue of M: shorten the confidence ellipsoid's longest axis.
 
     It depends on the parameters' units.
     """
@@ -88,7 +88,7 @@ class Spectral(Leaf):
 
 
 class SmallestEigenvalue(Spectral):
-    """Phi = log of the smallest eigenvalue, smoothed to max over t of log t + mu log det(M - tI)."""
+    """Phi = log smallest eigenvalue, smoothed to max over t of log t + mu log det(M - tI)."""
 
     is_smooth = False
 

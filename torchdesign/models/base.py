@@ -31,6 +31,8 @@ class Model(nn.Module):
     nominal: Tensor | None
     #: Relative rounding error of the regression vector.
     precision = EPSILON
+    # Work and memory for one entry of the regression vector, against those of a formula.
+    _expense = 1
 
     def __init__(self, nominal: Tensor | None = None) -> None:
         super().__init__()

@@ -27,10 +27,9 @@ class Formula(Terms):
     """
 
     def __init__(self, text: str, space: Space) -> None:
-        factors = check_space(space).factors
-        entries = dict(
-            itertools.islice(_entries(read_terms(text, factors), factors), MAX_TERMS + 1)
-        )
+        factors, components = check_space(space).factors, space._components()
+        found = _entries(read_terms(text, factors, components), factors, components)
+        entries = dict(itertools.islice(found, MAX_TERMS + 1))
         if not 0 < len(entries) <= MAX_TERMS:
             raise InputError(f"the formula must have from 1 to {MAX_TERMS} parameters")
         super().__init__(factors, list(entries.values()))
@@ -51,7 +50,9 @@ class Formula(Terms):
         return repr(self.text)
 
 
-def _entries(terms: list[list[str]], factors: Factors) -> Iterator[tuple[str, Term]]:
+def _entries(
+    terms: list[list[str]], factors: Factors, components: tuple[int, ...]
+) -> Iterator[tuple[str, Term]]:
     """Yield each entry's name and term, coding categorical factors so that none is redundant."""
     expressions: dict[str, Expression] = {}
     split = []
@@ -60,7 +61,15 @@ def _entries(terms: list[list[str]], factors: Factors) -> Iterator[tuple[str, Te
         numeric = _numeric([p for p in pieces if p not in categorical], factors, expressions)
         split.append((pieces, categorical, numeric))
     spanned: set[tuple[Term, frozenset[str]]] = set()
-    codings = {}
+    constant, codings = Term((0,) * len(factors.names)), {}
+    plain = {numeric for _, categorical, numeric in split if not categorical}
+    if (
+        components
+        and constant not in plain
+        and all(constant.with_power(c, 1) in plain for c in components)
+    ):
+        # A mixture's components add up to the intercept, so categorical factors need contrasts.
+        spanned.add((constant, frozenset()))
     # Lower-order terms claim their part of the span first, wherever they are written.
     for index in sorted(range(len(split)), key=lambda index: len(split[index][1])):
         _, categorical, numeric = split[index]

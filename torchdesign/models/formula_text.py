@@ -17,10 +17,13 @@ _POWER = re.compile(r"\s*(?:\*\*|\^)\s*(-?[0-9]*\.?[0-9]+)")
 _POLY = re.compile(rf"poly\(\s*({_NAME})\s*,\s*(?:degree\s*=\s*)?([0-9]{{1,2}})\s*\)")
 
 
-def read_terms(text: str, factors: Factors) -> list[list[str]]:
-    """Return the terms in the order written, the intercept (an empty term) first."""
+def read_terms(text: str, factors: Factors, components: tuple[int, ...]) -> list[list[str]]:
+    """Return the terms in the order written, the intercept (an empty term) first.
+
+    `components` are the columns that form a mixture.
+    """
     check_length(text)
-    terms = None if text.strip() in factors.names else _shorthand(text, factors)
+    terms = None if text.strip() in factors.names else _shorthand(text, factors, components)
     if terms is None:
         terms = _parse(text, factors)
     if not 0 < len(terms) <= MAX_TERMS:
@@ -28,7 +31,7 @@ def read_terms(text: str, factors: Factors) -> list[list[str]]:
     return terms
 
 
-def _shorthand(text: str, factors: Factors) -> list[list[str]] | None:
+def _shorthand(text: str, factors: Factors, components: tuple[int, ...]) -> list[list[str]] | None:
     names = [f"`{name}`" for name in factors.names]
     single = [[name] for name in names]
     pairs = [list(pair) for pair in itertools.combinations(names, 2)]
@@ -37,6 +40,9 @@ def _shorthand(text: str, factors: Factors) -> list[list[str]] | None:
         for name in factors.names
         if name not in factors.labels and len(factors.levels.get(name, range(3))) > 2
     ]
+    blend = [names[column] for column in components] or names
+    # The components sum to a constant, so their products with a factor include its main effect.
+    blending = [pair for pair in pairs if set(pair) & set(blend)]
     match re.sub(r"[\s_-]+", " ", text.strip().lower().replace("é", "e")):
         case "linear":
             return [[], *single]
@@ -47,9 +53,10 @@ def _shorthand(text: str, factors: Factors) -> list[list[str]] | None:
         case "scheffe linear":
             return single
         case "scheffe" | "scheffe quadratic":
-            return single + pairs
+            return [[name] for name in blend] + blending
         case "scheffe special cubic":
-            return single + pairs + [list(triple) for triple in itertools.combinations(names, 3)]
+            triples = map(list, itertools.combinations(blend, 3))
+            return [*([name] for name in blend), *blending, *triples]
     return None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._tensors import CHUNK
 from ..errors import ModelError
 from ..expression import Expression
 from ..factors import Factors, default_names
@@ -74,6 +75,12 @@ class MeanModel(Model):
         assert self.factors is not None
         points = check_points(points, self.factors)
         values = (self.nominal[None] if values is None else values).to(points)
+        most = CHUNK // (8 * self._expense)
+        if len(values) * len(points) > most:
+            # The graph of the mean is kept for each row, and can be far larger than the result.
+            if len(values) > 1:
+                return torch.cat([self._at(points, part, mean) for part in values.chunk(2)])
+            return torch.cat([self._at(part, values, mean) for part in points.split(most)], 1)
         keep_graph = points.requires_grad and torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             rows = (points if keep_graph else points.detach()).repeat(len(values), 1)
@@ -186,7 +193,7 @@ class Nonlinear(MeanModel):
             shapes, (names, nominal) = {}, means.read_parameters(parameters)
         super().__init__(names, nominal, family, variance, covariance)
         self._shapes, self._named = shapes, isinstance(parameters, Mapping)
-        self.mean = frozen_copy(mean) if shapes else [mean] if isinstance(mean, str) else mean
+        self.mean: Any = frozen_copy(mean) if shapes else [mean] if isinstance(mean, str) else mean
         if not (callable(self.mean) or (isinstance(self.mean, list | tuple) and self.mean)):
             raise ModelError(f"the mean must be text, a function or a module, not {mean!r}")
         if space is not None:
@@ -218,7 +225,11 @@ def _jacobian(response: Tensor, theta: Sequence[Tensor], keep_graph: bool) -> Te
     """Return (n, r, m) derivatives of (n, r) means in their rows' own parameters."""
     if not response.requires_grad:
         raise ModelError("the mean does not depend on the parameters through torch operations")
-    options = {"create_graph": keep_graph, "retain_graph": True, "materialize_grads": True}
+    options: dict[str, Any] = {
+        "create_graph": keep_graph,
+        "retain_graph": True,
+        "materialize_grads": True,
+    }
     rows = [torch.autograd.grad(column.sum(), theta, **options) for column in response.unbind(1)]
     return torch.stack([torch.stack(row, 1) for row in rows], 1)
 

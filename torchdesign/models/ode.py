@@ -31,6 +31,8 @@ class ODE(MeanModel):
     by default every state. `rtol` is the adaptive solver's tolerance. Needs the `ode` extra.
     """
 
+    _expense = 128
+
     def __init__(
         self,
         rates: Mapping[str, str] | Callable[..., Any],

@@ -39,7 +39,7 @@ class ParticleOptimizer(torch.optim.Optimizer):
                 self.param_groups.pop()
                 raise InputError(
                     f"particles in {self.space} must be floating point, of shape "
-                    f"(n, {self.space.dim}), not {positions.dtype} of shape {tuple(positions.shape)}"
+                    f"(n, {self.space.dim}), not {positions.dtype} {tuple(positions.shape)}"
                 )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._tensors import as_number, own_grad_mode
 from ..criteria.base import singular_error
-from ..criteria.basis import Setting
 from ..criteria.names import as_criterion
 from ..criteria.objective import Objective
+from ..criteria.setting import Setting
 from ..errors import InputError, unknown_name
 from ..information import moment_root, moments
 from ..spaces import Space
@@ -138,7 +138,7 @@ class CWSA(ParticleOptimizer):
         return step, self._assess(objective, moved)[1]
 
     def _safe_step(self, objective: Objective, points: Tensor, level: float) -> tuple[_Step, float]:
-        """The proximal form: try a step, halve it if the criterion fell, grow it if it rose well."""
+        """The proximal form: halve the step if the criterion fell, grow it if it rose well."""
 
         rate, support = self._state().get("rate", _FIRST_RATE), self._state().get("support")
         reach = _REACH * max(min(rate, self._largest_lr()), _LEAST_RATE)
@@ -203,7 +203,7 @@ class CWSA(ParticleOptimizer):
         return torch.cat(rates)
 
     def _gains(self) -> Tensor:
-        """Groups with a smaller `lr` are heavier to move, which the subproblem takes into account."""
+        """Groups with a smaller `lr` are heavier to move, and the subproblem knows it."""
         largest = self._largest_lr()
         return (self._rates() / largest if largest else self._rates() + 1).sqrt().clamp_min(1e-30)
 

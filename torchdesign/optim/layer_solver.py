@@ -54,7 +54,7 @@ class LayerSolver:
         value, gap = problem.bounds(dual, velocity, problem.gradient(velocity))
         infeasible = float((dual - answer).abs().max())
         if infeasible > 10 * _ACCEPTED or gap > max(
-            _ACCEPTED * size, 0.1 * value * bool(problem.rate)
+            _ACCEPTED * size, 0.1 * float(value) * bool(problem.rate)
         ):
             raise SolverError(
                 f"cvxpylayers gave a wrong direction (infeasible by {infeasible:.1e}, relative gap "

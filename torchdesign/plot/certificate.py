@@ -39,7 +39,7 @@ def sensitivity(
     ]
     if factors is None and ternary.fits(space):
         _ternary_contours(ax, result)
-    elif factors is None and len(moving) == 1 or len(names) == 1:
+    elif (factors is None and len(moving) == 1) or len(names) == 1:
         _curves(
             ax,
             result,
@@ -111,7 +111,7 @@ def _curves(ax: "Axes", result: Result, name: str, every_level: bool) -> None:
     entries = []
     for index, origin in enumerate(origins):
         line = _along(result, origin, column)
-        look = canvas.style(index) | (
+        look: dict[str, Any] = canvas.style(index) | (
             {"marker": ".", "linestyle": ""} if space.discrete[column] else {}
         )
         held = [
@@ -146,7 +146,9 @@ def _slices(ax: "Axes", result: Result, names: Sequence[str]) -> None:
         column = space.factors.index(name)
         line = _along(result, _heaviest(result), column)
         position = (line[:, column] - space.low[column]) / (2 * space.scale[column])
-        look = canvas.style(index) | ({"marker": "o"} if space.discrete[column] else {})
+        look: dict[str, Any] = canvas.style(index) | (
+            {"marker": "o"} if space.discrete[column] else {}
+        )
         entries.append((ax.plot(position.numpy(), _heights(result, line), **look)[0], name))
     ax.axhline(1, color="black", linestyle=":", linewidth=1)
     canvas.label(ax, "position in the factor's range, from the heaviest point", "sensitivity")
@@ -156,7 +158,8 @@ def _slices(ax: "Axes", result: Result, names: Sequence[str]) -> None:
 def _finish_contours(ax: "Axes", filled: Any, place: np.ndarray, weights: Tensor) -> None:
     ax.figure.colorbar(filled, ax=ax, label="sensitivity")
     ax.scatter(
-        *place.T,
+        place[:, 0],
+        place[:, 1],
         s=AREA / 2 * weights.cpu().numpy(),
         color="white",
         edgecolors="black",

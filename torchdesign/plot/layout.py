@@ -1,7 +1,7 @@
 """Where a design's points lie."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,10 +31,11 @@ def design(
     names = chosen_factors(shown, factors)
     mixture = isinstance(source, Result) and factors is None and ternary.fits(source.space)
     entries = []
-    for part, name, look in [
+    layers: list[tuple[Design | None, str, dict[str, Any]]] = [
         (old, "existing", {"marker": "s", "facecolors": "none", "edgecolors": "black"}),
         (shown, "new" if old else "", {"color": canvas.INK, "alpha": 0.8}),
-    ]:
+    ]
+    for part, name, look in layers:
         if part is not None:
             columns = list(range(3)) if mixture else [shown.factors.index(n) for n in names]
             points, weights = _marginal(part, columns)
@@ -48,7 +49,14 @@ def design(
             share = (part.runs or 1) / ((shown.runs or 1) + (old.runs or 0 if old else 0))
             entries.append(
                 (
-                    ax.scatter(*place.T, s=AREA * share * weights, zorder=3, clip_on=False, **look),
+                    ax.scatter(
+                        place[:, 0],
+                        place[:, 1],
+                        s=AREA * share * weights,
+                        zorder=3,
+                        clip_on=False,
+                        **look,
+                    ),
                     name,
                 )
             )

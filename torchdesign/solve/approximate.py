@@ -99,7 +99,7 @@ class ParticleSolver:
         start, accuracy = 0.3 if self._lattice_only else 0.03, max(_FIRST_ACCURACY, final)
         if len(design.points) > _CROWD and self._lattice_only:
             design, gap = self._from_crowd(final, target)
-            if self.certificate is not None and self.certificate.upper - self.level <= target:
+            if self._is_done(target):
                 return
             start, accuracy = max(min(gap, 0.1), 1e-3), max(min(gap / 10, accuracy), final)
         least, before, idle = math.inf, math.inf, 0
@@ -110,7 +110,7 @@ class ParticleSolver:
             self._offer(state)
             on_lattice = self._lattice_only
             guide, found = self._price(state, accuracy, final, target)
-            if self.certificate is not None and self.certificate.upper - self.level <= target:
+            if self._is_done(target):
                 return
             gap = guide.gap(found.values[0])
             before = before if on_lattice == self._lattice_only else math.inf
@@ -118,10 +118,8 @@ class ParticleSolver:
             self._monitor.show(self.problem.value(self.level), f"gap {least:.0e}")
             # A subset's dual misses the other points by a few times its own gap, even when it
             # needs none of them. Adding to a large set is dear, so there accuracy goes first.
-            leeway, before = (
-                200 if len(state.design.points) > _CROWD and gap < before / 2 else 2,
-                gap,
-            )
+            is_dear = len(state.design.points) > _CROWD and gap < before / 2
+            leeway, before = 200 if is_dear else 2, gap
             if guide is state and gap <= leeway * state.gap() and accuracy > final / leeway:
                 whole = len(state.design.points) >= len(self._pool.lattice.points)
                 design, start = state.design, accuracy / 10
@@ -133,8 +131,11 @@ class ParticleSolver:
             start = max(min(0.3 * gap, 0.3), accuracy)
             design = self._exchange(state, guide, found, start)
 
+    def _is_done(self, target: float) -> bool:
+        return self.certificate is not None and self.certificate.upper - self.level <= target
+
     def _from_crowd(self, final: float, target: float) -> tuple[Particles, float]:
-        """Weigh a large lattice by a first-order method; return a part for Newton's, and the gap."""
+        """Weigh a large lattice by L-BFGS; return a part for Newton's method, and the gap."""
         state = weigh_crowd(
             self.problem,
             self.design.points,
@@ -149,6 +150,8 @@ class ParticleSolver:
         self._candidate = self._certify(state, 0.0)
         if state.gap() <= target and not self._monitor.should_stop():
             self._price(state, final, final, target)
+        if self._is_done(target) or self._monitor.should_stop():
+            return core, state.gap()
         # More points around the core leave room to correct its M in any direction.
         count = min(
             max(len(core.points), 2 * self._batch // 3, 96),
@@ -196,10 +199,8 @@ class ParticleSolver:
             self._candidate = self._certify(state, math.inf)
         if not self._lattice_only and self._cheap_rounds and accuracy >= _FIRST_ACCURACY / 3:
             # The pool's features are at hand, so its points cost no call of the model.
-            found, self._cheap_rounds = (
-                pool.off_lattice(gradient, self._batch),
-                self._cheap_rounds - 1,
-            )
+            found = pool.off_lattice(gradient, self._batch)
+            self._cheap_rounds -= 1
             if state.gap(found.values[0]) > 3 * _FIRST_ACCURACY:
                 return state, found
         self._cheap_rounds = 0
@@ -263,7 +264,7 @@ class ParticleSolver:
 
     def _exchange(self, state: Iterate, guide: Iterate, found: Peaks, share: float) -> Particles:
         """Drop the particles that are far from useful, and add the highest of those `found`."""
-        points, weights = state.design
+        weights = state.design.weights
         useful = (state.sensitivity >= 1 - 30 * share) | (weights * len(weights) > 0.03)
         order = weights.masked_fill(~useful, 0).argsort(descending=True)
         kept = state.design.keep(order[: min(int(useful.sum()), self._capacity - self._batch)])

@@ -148,9 +148,15 @@ def thin(problem: Problem, state: Iterate, target: float, monitor: Monitor) -> P
     """Return a design small enough for Newton's method, with nearly the same M."""
     weights, entries = state.design.weights, problem.size * (problem.size + 1) // 2
     if problem.scenarios == 1 and problem.size <= MAX_REDUCED:
-        return reduce(
-            problem, state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
-        )
+        used = state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
+        short = reduce(problem, used, monitor.should_stop)
+        if len(short.points) <= entries:
+            return short
+        if monitor.should_stop():
+            # Systematic sampling keeps M on average, which keeping the heaviest would not.
+            counts = (short.weights.cumsum(0) * entries + 0.5).floor()
+            counts = counts.diff(prepend=counts.new_zeros(1))
+            return Particles(short.points, counts).keep(counts > 0)
     most = min(max(entries, 128), MAX_PARTICLES)
     smoothing = target / 3 if problem.objective.is_smooth else max(state.gap(), target) / 3
     while len(state.design.points) > most:

@@ -8,17 +8,14 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._tensors import as_count, as_number, as_tensor, own_grad_mode
-from ..criteria.basis import Basis, misses
 from ..criteria.names import as_criterion
-from ..criteria.objective import pseudo_inverse_root
 from ..design import Design, as_design
 from ..errors import DesignWarning, InputError, listing, unknown_name
-from ..information import moment_root
 from ..spaces.base import Space, check_space
+from .estimates import Estimates
 from .front import check_integral
 from .monitor import Monitor
 from .optimum import Solution, pose, solve
@@ -46,7 +43,7 @@ class Evaluation:
     worst_parameters: list[dict[str, float]]
     _solution: Solution = field(repr=False, compare=False)
 
-    def _estimates(self) -> "Estimates":
+    def _estimates(self) -> Estimates:
         with own_grad_mode():
             return Estimates(self._solution, self.noise**2 / (self.design.runs or 1))
 
@@ -134,37 +131,6 @@ class Evaluation:
         return f"<pre>{html.escape(str(self))}</pre>"
 
 
-class Estimates:
-    """The covariance of the estimates at the guessed parameters: `variance` times M^-."""
-
-    def __init__(self, solution: Solution, variance: float) -> None:
-        points, weights = solution.design
-        self.basis: Basis = solution.problem.setting.light_basis(None, points)
-        self.names, self._deviation = list(self.basis.names), math.sqrt(variance)
-        self._root, self._null = pseudo_inverse_root(
-            moment_root(self.basis.features(points), weights)
-        )
-        self.rank = int(self._root.any(1).sum())
-        rows = self.basis.transform[0] @ self._root[0]
-        self.lost = misses(self._null, self.basis.transform.mT)[0] | self.basis.hidden()[0]
-        sizes = rows.abs().amax(1, keepdim=True)
-        lengths = (rows / sizes).norm(dim=1, keepdim=True) * sizes
-        self.errors = (self._deviation * lengths[:, 0]).masked_fill(self.lost, torch.inf)
-        units = (rows / lengths).masked_fill(self.lost[:, None], torch.nan)
-        self.correlations = (units @ units.T).clamp(-1, 1)
-
-    def prediction_variance(self, points: Tensor) -> Tensor:
-        """Return the (n,) variances of the predicted mean, summed over responses."""
-        vectors = self.basis.features(points.to(self._root), mean=True)[0]
-        lost = misses(self._null, vectors.mT).any(1)
-        return (
-            (self._deviation * vectors @ self._root[0])
-            .square()
-            .sum((1, 2))
-            .masked_fill(lost, torch.inf)
-        )
-
-
 def _read_effects(effects: Any, names: list[str]) -> dict[str, float]:
     if hasattr(effects, "items"):
         for name, _ in effects.items():
@@ -219,12 +185,12 @@ def report(design: Design, optimum: Solution, noise: float = 1.0) -> Evaluation:
         ]
         notes.append(
             f"The design is singular: its {len(design.merged().points)} distinct points cannot "
-            f"estimate {listing(lost) or 'the model at some of the parameter values or rival models'}."
+            f"estimate {listing(lost) or 'the model in every scenario'}."
         )
     outside = int((~problem.space.contains(solution.design.points)).sum())
     if outside:
         notes.append(
-            f"{outside} of its points lie outside the space; it is compared with the best design inside."
+            f"{outside} of its points lie outside the space; the bound is against designs inside."
         )
     worst = solution.problem.objective.worst_parameters(solution.problem.root(solution.design))
     return Evaluation(

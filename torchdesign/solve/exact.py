@@ -30,7 +30,8 @@ def check_runs(problem: Problem, runs: int, rules: Rules, noun: str = "runs") ->
         if runs < needed:
             old = " beyond the existing ones" if problem.base is not None else ""
             raise NotEstimableError(
-                f"{runs} {noun} are too few: the model's {problem.size} parameters need at least {needed}{old}"
+                f"{runs} {noun} are too few: the model's {problem.size} parameters need "
+                f"at least {needed}{old}"
             )
     if (not rules.replicates or rules.metric is not None) and runs > MAX_DISTINCT_RUNS:
         raise InputError(f"without replicates, the limit is {MAX_DISTINCT_RUNS} runs")
@@ -74,6 +75,7 @@ def best_runs(
     best = best or _search(optimum, runs, rules, (seed, 0), monitor)[0]
     if best is None or best.level == -math.inf:
         raise NotEstimableError(
-            f"no design of {runs} runs was found that can estimate what the criterion asks for: allow more runs"
+            f"no design of {runs} runs was found that can estimate what the criterion asks "
+            "for: allow more runs"
         )
     return best

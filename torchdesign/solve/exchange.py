@@ -155,7 +155,7 @@ class Exchange:
     def _choose(
         self, matrix: Tensor, counts: Tensor, no_entry: Tensor, no_exit: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each design's (b, 1) leaving and entering candidates, and whether it has a move."""
+        """Return each design's (b, 1) leaving and entering candidates, and if it has a move."""
         amounts, present = (counts + noise).topk(self._present)
         gains = self._gains(matrix, counts, present)
         if self.board.capacity is not None:

@@ -37,7 +37,9 @@ def _shorten(
     for radius, negligible in _TRIES:
         trial = design.keep(design.weights * len(design.weights) > negligible)
         trial = merge(problem, trial, radius)
-        trial = reduce(problem, trial) if problem.size <= MAX_REDUCED else trial
+        trial = (
+            reduce(problem, trial, monitor.should_stop) if problem.size <= MAX_REDUCED else trial
+        )
         if is_polished and problem.objective.is_smooth and len(trial.points) == len(design.points):
             return design
         trial, level = _polish(problem, trial, floor, radius, negligible, monitor)
@@ -67,7 +69,7 @@ def _polish(
     if level == -math.inf and not objective.allows_singular:
         return design, level
     move = problem.space.size is None and (
-        small or level < floor and design.points.numel() <= 4 * _MAX_POLISHED
+        small or (level < floor and design.points.numel() <= 4 * _MAX_POLISHED)
     )
     start = 1e-5 if level == -math.inf else min(max(floor - level, 1e-8), 1e-2)
     target = _POLISH if objective.is_smooth or objective.allows_singular else 3e-8

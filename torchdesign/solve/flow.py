@@ -81,7 +81,8 @@ def check_particles(problem: Problem, particles: int, copies: int) -> None:
     check_runs(problem, particles, Rules(problem.space), "particles")
     if particles * problem.width * copies > MAX_ENTRIES:
         raise InputError(
-            f"{particles} particles are too many here: the limit is {MAX_ENTRIES // (problem.width * copies)}"
+            f"{particles} particles are too many here: the limit is "
+            f"{MAX_ENTRIES // (problem.width * copies)}"
         )
 
 
@@ -165,8 +166,6 @@ class _Flow:
         search = Relocation(
             self._optimum, count, Rules(self._problem.space), self._monitor.for_bound(), generator
         )
-        search.search(Particles.equal(self.best), self._optimum.design.points, fresh=False)
-        assert search.best is not None
-        points, weights = search.best.design
-        self._positions.copy_(points.repeat_interleave((weights * count).round().long(), 0))
-        return search.best.level - before
+        found = search.search(Particles.equal(self.best), fresh=False)
+        self._positions.copy_(found.design.as_runs(count))
+        return found.level - before

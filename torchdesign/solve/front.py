@@ -1,5 +1,6 @@
 """The one call from a problem to its optimal design, and many such calls at once."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -71,7 +72,8 @@ def optimal_design(
             solution = best_runs(optimum, runs, rules, monitor, seed, restarts, n_jobs)
         result = Result._of(solution, _status(solution, tolerance, monitor, runs), monitor, runs)
         if result.status not in (Status.CONVERGED, Status.FINISHED):
-            message = f"{result.status.value} Its efficiency is at least {result.efficiency_bound - 5e-10:.9f}."
+            bound = math.floor(result.efficiency_bound * 1e9) / 1e9
+            message = f"{result.status.value} Its efficiency is at least {bound:.9f}."
             warnings.warn(message, DesignWarning, stacklevel=2)
         check_integral(solution)
     return result
@@ -106,7 +108,8 @@ def read_existing(existing: Any, space: Space) -> Design | None:
     design = as_design(existing.combined if isinstance(existing, Result) else existing, space)
     if design.runs is None:
         raise InputError(
-            "existing runs must be whole runs, not weights: use design.round(runs), or drop the weight column"
+            "existing runs must be whole runs, not weights: use design.round(runs), "
+            "or drop the weight column"
         )
     return design
 

@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from ..criteria import Criterion
-from ..criteria.basis import LocalOptimum, Setting
 from ..criteria.names import as_criterion
+from ..criteria.setting import LocalOptimum, Setting
 from ..design import Design
 from ..spaces.base import Space, check_space
 from .approximate import ParticleSolver

@@ -21,7 +21,7 @@ _MAX_NEWTON, _MAX_SPACED = 600, 240
 def flow(
     problem: Problem, points: Tensor, weights: Tensor, steps: int, monitor: Monitor
 ) -> tuple[Tensor, Tensor]:
-    """Let (b, n, d) designs with the same (n,) weights flow uphill; return them and their levels."""
+    """Let (b, n, d) designs with shared (n,) weights flow uphill; return them and their levels."""
     objective = problem.objective
 
     def matrices(designs: Tensor) -> Tensor:

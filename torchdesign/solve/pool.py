@@ -135,11 +135,11 @@ class Pool:
         points = [self.scattered.points, self.lattice.points]
         values = [self.scattered.sensitivity(gradient), self.lattice.sensitivity(gradient)]
         if thorough:
-            count = max(_LEAST_FRESH, min(_FRESH, _CACHED // 16 // self._problem.width))
+            count = max(_LEAST_FRESH, min(_FRESH, _CACHED // 16 // self._problem.cost))
             points.insert(0, self._problem.here(scatter(self._space, count, self._generator)))
             values.insert(0, function(points[0]))
         cells = max(_THOROUGH_CELLS if thorough else _QUICK_CELLS, self._problem.size)
-        cells = max(8, min(cells, _CACHED // 256 // self._problem.width))
+        cells = max(8, min(cells, _CACHED // 256 // self._problem.cost))
         pool = torch.cat(points)
         chosen = pool[spread_out(pool, torch.cat(values), cells, self._space, True)]
         starts = torch.cat([chosen, support[:: max(1, len(support) // (4 * cells))]])

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._tensors import distinct
 from ..criteria import Criterion
-from ..criteria.basis import Setting
 from ..criteria.objective import Objective
+from ..criteria.setting import Setting
 from ..design import Design
 from ..information import moment_root, moments, sensitivity
 
@@ -29,6 +29,10 @@ class Particles(NamedTuple):
     def keep(self, which: Tensor) -> "Particles":
         """Select points, and scale their weights back to a sum of 1."""
         return Particles(self.points[which], self.weights[which] / self.weights[which].sum())
+
+    def as_runs(self, runs: int) -> Tensor:
+        """Return the (runs, d) points of a design whose weights are multiples of 1 / runs."""
+        return self.points.repeat_interleave((self.weights * runs).round().long(), 0)
 
     def blend(self, other: "Particles", share: float) -> "Particles":
         """Return the mixture, on distinct points, that gives `share` of the weight to `other`."""
@@ -59,6 +63,8 @@ class Problem:
         self.size = max(basis.size for basis in objective.bases)
         #: Entries in the features of one point.
         self.width = self.scenarios * self.responses * self.size
+        #: That, times how dear the model is beside a formula.
+        self.cost = self.width * max(basis.setting.model._expense for basis in objective.bases)
         self.noise = max(basis.noise for basis in objective.bases)
         self.base: Tensor | None = None
         if self.existing is not None:

@@ -106,7 +106,8 @@ class Result:
         criterion, design = self._solution.problem.criterion, self.design
         size = f"{len(design.points)} point{'s' * (len(design.points) > 1)}"
         if design.runs is not None:
-            size = f"{design.runs} {'new ' * bool(self.existing)}run{'s' * (design.runs > 1)} at {size}"
+            noun = "new " * bool(self.existing) + ("runs" if design.runs > 1 else "run")
+            size = f"{design.runs} {noun} at {size}"
         together = f", with the {self.existing.runs} existing runs" if self.existing else ""
         lines = [
             f"Design for the {criterion.name} criterion: {size}",

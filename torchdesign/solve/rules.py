@@ -87,7 +87,7 @@ class Rules:
         return distinct(self._space.project(moved))[0]
 
     def snap(self, points: Tensor, generator: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Return (n, j, d) roundings of each point to the steps, nearest first, and which are feasible."""
+        """Return (n, j, d) roundings of each point, nearest first, and which are feasible."""
         assert self.steps is not None
         steps, shape = self.steps.to(points), (len(points), _ROUNDINGS, points.shape[1])
         offsets = torch.from_numpy(generator.uniform(-1e-6, 1 + 1e-6, shape)).to(points)

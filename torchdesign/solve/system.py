@@ -56,7 +56,7 @@ class Moves(NamedTuple):
 
 
 class Duals(NamedTuple):
-    """Estimates of the multipliers of the weights' bounds, if weights may change, and of the kinks."""
+    """Estimates of the multipliers of the weights' bounds (if they may change) and of kinks."""
 
     bounds: Tensor | None
     kinks: Any = None

@@ -1,5 +1,7 @@
 """Making a design short: merging near repeats, and dropping the points that M does not need."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +16,8 @@ from .problem import Particles, Problem
 _DEPENDENT = 1e-13
 # A coordinate this near a round value, in unit coordinates, differs from it by solver error.
 _SNAP = 3e-6
+# Up to this many points `reduce` is too quick to be worth cutting short.
+_QUICK = 1000
 # With more parameters `reduce` takes minutes, and the solver keeps under m(m + 1)/2 points anyway.
 MAX_REDUCED = 110
 
@@ -89,16 +93,20 @@ def _distances(vectors: Tensor) -> Tensor:
     )
 
 
-def reduce(problem: Problem, design: Particles) -> Particles:
+def reduce(
+    problem: Problem, design: Particles, should_stop: Callable[[], bool] = bool
+) -> Particles:
     """Return a design with the same M, or a larger multiple, whose f f^T are independent.
 
     This is Caratheodory's argument, and leaves at most m(m + 1)/2 points. A large design is
-    halved again and again, by applying it to groups of points.
+    halved again and again, by applying it to groups of points, until `should_stop`.
     """
     features = problem.features(design.points)
     rows, columns = torch.triu_indices(problem.size, problem.size, device=features.device)
     groups = max(256, len(rows) * problem.scenarios * 3 // 4)
     while len(design.points) > 1.5 * groups:
+        if should_stop():
+            return design
         count = len(design.points)
         spare = -count % groups
         weights = pad(design.weights, (0, spare)).view(-1, groups).T
@@ -118,6 +126,8 @@ def reduce(problem: Problem, design: Particles) -> Particles:
             features[:, weights > 0],
         )
         groups = max(2 * int((kept > 0).sum()), 256)
+    if len(design.points) > _QUICK and should_stop():
+        return design
     eye = torch.ones_like(features[:, 0, 0]).diag_embed()
     weights = _independent(Directions(features, features).gram(eye, eye), design.weights)
     return Particles(design.points, weights).keep(weights > 0)

@@ -23,7 +23,7 @@ class Ball(Space):
         middle = as_tensor(center, "center").flatten()
         if self.radius <= 0 or len(middle) not in (1, len(names)) or len(set(names)) < len(names):
             raise SpaceError(
-                f"a ball needs distinct names, a positive radius and {len(names)} centre coordinates"
+                f"a ball needs distinct names, a positive radius and a centre of {len(names)}"
             )
         self.center = middle.expand(len(names))
         pairs = zip(names, self.center.tolist(), strict=True)

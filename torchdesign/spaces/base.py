@@ -148,6 +148,10 @@ class Space:
         tensor = fractions if isinstance(fractions, Tensor) else torch.from_numpy(fractions)
         return torch.lerp(self.low, self.high, tensor)
 
+    def _components(self) -> tuple[int, ...]:
+        """Return the columns that form a mixture, if any do."""
+        return ()
+
     def _listed(self) -> Tensor | None:
         """Return every point of a finite space that is small enough to list."""
         return None

@@ -13,7 +13,7 @@ _MAX_ORDER = 2048
 
 
 class Box(Space):
-    """A range for each factor: `Box({"dose": (0, 150)})`, or `Box([(-1, 1)] * 3)` for x1, x2, x3."""
+    """A range for each factor: `Box({"dose": (0, 150)})`, or `Box([(-1, 1)] * 2)` for x1, x2."""
 
     def project(self, points: Tensor) -> Tensor:
         return points.clamp(self.low.to(points), self.high.to(points))

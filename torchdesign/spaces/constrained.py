@@ -23,6 +23,8 @@ from .simplex import Simplex
 _ANCHORS = 512
 # Relinearisations in a projection: the first seek the nearest point, the rest only a feasible one.
 _NEAREST_STEPS, _FEASIBLE_STEPS = 6, 12
+# Steps for each factor after which a chain has forgotten its start.
+_STIRS = 25
 # A projection is finished when it breaks no constraint by more than this, in unit coordinates.
 _MET = 1e-12
 
@@ -144,6 +146,9 @@ class Constrained(Space):
         rows = self.base._listed()
         return None if rows is None else rows[self._meets(rows)]
 
+    def _components(self) -> tuple[int, ...]:
+        return self.base._components()
+
     def _listed(self) -> Tensor | None:
         return self._rows
 
@@ -207,9 +212,23 @@ class Constrained(Space):
                 )
             if len(points) < count:
                 points = torch.cat([self._pushed_in(count, generator), self._anchors])[:count]
+                points = self._stirred(points, generator)
             if len(points) == count:
                 return points
         return points[torch.from_numpy(generator.integers(len(points), size=count))]
+
+    def _stirred(self, points: Tensor, generator: np.random.Generator) -> Tensor:
+        """Spread points of the boundary through a region too small to hit by chance.
+
+        Each proposes a step along the difference of two anchors. That is symmetric and has the
+        region's own size, so the points tend to the uniform law.
+        """
+        for _ in range(_STIRS * self.dim * (self.size is None)):
+            pairs = torch.from_numpy(generator.integers(len(self._anchors), size=(2, len(points))))
+            lengths = torch.from_numpy(generator.random((len(points), 1))) / self.dim
+            trial = points + lengths * self._anchors[pairs].diff(dim=0)[0] * ~self.discrete
+            points = torch.where(self.contains(trial)[:, None], trial, points)
+        return points
 
     def _lattice_size(self) -> int:
         return self.base._lattice_size()

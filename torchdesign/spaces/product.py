@@ -61,6 +61,10 @@ class Product(Space):
     def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
         return torch.cat([part._draw(count, generator) for part in self.parts], 1)
 
+    def _components(self) -> tuple[int, ...]:
+        first, second = self.parts
+        return first._components() or tuple(first.dim + column for column in second._components())
+
     def _listed(self) -> Tensor | None:
         if self.size is None or self.size > 8 * MAX_LISTED:
             return None

@@ -61,6 +61,9 @@ class Simplex(Space):
     def _confine(self, points: Tensor, step: Tensor) -> Tensor:
         return self.project(points + step) - points
 
+    def _components(self) -> tuple[int, ...]:
+        return tuple(range(self.dim))
+
     def _marks(self) -> list[Tensor]:
         return [distinct(marks[:, None])[0][:, 0] for marks in super()._marks()]
 
