@@ -97,7 +97,7 @@ def solve(seed: int) -> tuple[str, float, str]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", td.DesignWarning)
-            result = td.optimal_design(model, space, criterion, time_limit=10, progress=False)
+            result = td.optimal_design(model, space, criterion, time_limit=60, progress=False)
         seconds, outcome = time.perf_counter() - start, result.status.name
         detail = f"gap {1 - result.efficiency_bound:.1e}, {len(result.design.points)} points"
         inside = space.sample(10_000, seed + 1)

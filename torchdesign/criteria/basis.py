@@ -55,7 +55,7 @@ class Basis:
         kept = spectrum > 0
         self.rank = int(kept.sum())
         #: The relative error of a whitened vector.
-        self.noise = self._model.precision * float(
+        self.noise = self._model._precision * float(
             (spectrum[:, :1] / spectrum)[kept].max() if kept.any() else 1
         )
         coding = setting.coding
@@ -81,7 +81,7 @@ class Basis:
         scales = root.abs().amax(1)
         scales = torch.where(scales > 1e-300, scales, 1.0)
         _, spectrum, vectors = torch.linalg.svd(root / scales[:, None])
-        floor = max(_RANK_TOLERANCE, self._model.precision) * spectrum[:, :1]
+        floor = max(_RANK_TOLERANCE, self._model._precision) * spectrum[:, :1]
         kept = spectrum > floor.clamp_min(TINY)
         whitener = vectors.mT * torch.where(kept, 1 / spectrum, 0.0)[:, None] / scales[..., None]
         leverage = (raw.flatten(1, 2) @ whitener).square().sum(-1).view(raw.shape[:3]).amax(

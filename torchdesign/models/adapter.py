@@ -40,7 +40,7 @@ class UserModel(Model):
                 failures.append(error)
                 continue
             if isinstance(output, Tensor) and output.is_floating_point():
-                twin.precision = torch.finfo(twin._dtype or output.dtype).eps
+                twin._precision = torch.finfo(twin._dtype or output.dtype).eps
             twin._check(space, points)
             return twin
         raise ModelError(
@@ -55,7 +55,7 @@ class UserModel(Model):
         if not reference.isfinite().all():
             return
         slack = (
-            1e6 * self.precision**1.3 * reference.abs().amax(1, keepdim=True)
+            1e6 * self._precision**1.3 * reference.abs().amax(1, keepdim=True)
             + 1e-6 * reference.abs()
         )
         if ((self._at(points[:3].detach(), None) - reference[:, :3]).abs() > slack[:, :3]).any():

@@ -29,8 +29,8 @@ class Model(nn.Module):
     parameter_names: tuple[str, ...] = ()
     #: The guessed parameters, (m,), of a model whose regression vector depends on them.
     nominal: Tensor | None
-    #: Relative rounding error of the regression vector.
-    precision = EPSILON
+    # Relative rounding error of the regression vector.
+    _precision = EPSILON
     # Work and memory for one entry of the regression vector, against those of a formula.
     _expense = 1
 

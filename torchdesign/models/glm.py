@@ -43,7 +43,7 @@ class GLM(Model):
 
     def _adopt(self, basis: Model) -> None:
         """Take `basis`, and put named coefficients in its order."""
-        self.basis, self.precision = basis, basis.precision
+        self.basis, self._precision = basis, basis._precision
         names = basis.parameter_names
         if self._keys is not None and isinstance(basis, Formula):
             for key in self._keys:

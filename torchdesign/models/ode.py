@@ -58,7 +58,7 @@ class ODE(MeanModel):
         self.rtol = as_number(rtol, "rtol")
         if not 1e-13 <= self.rtol <= 1e-3:
             raise ModelError(f"rtol must lie between 1e-13 and 1e-3, not {rtol}")
-        self.precision = self.rtol
+        self._precision = self.rtol
         self._read(space, check_space(space).factors)
 
     def _make_mean(self, space: Space | None, factors: Factors) -> means.Mean:

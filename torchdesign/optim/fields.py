@@ -113,10 +113,10 @@ class SpectralField(Field):
         self._slopes = (2 * jacobian[0] @ self._vectors).transpose(1, 2).flatten(2).contiguous()
 
     def __call__(self, dual: Tensor) -> Tensor:
-        return (self._slopes * (self._values @ dual).view(len(self._slopes), 1, -1)).sum(-1)
+        return self._slopes.bmm((self._values @ dual).view(len(self._slopes), -1, 1))[..., 0]
 
     def adjoint(self, velocity: Tensor) -> Tensor:
-        half = self._values.T @ (self._slopes * velocity[..., None]).sum(1).view_as(self._values)
+        half = self._values.T @ velocity[:, None].bmm(self._slopes).view_as(self._values)
         return (half + half.T).div_(2 * len(velocity))
 
     def project(self, dual: Tensor) -> Tensor:

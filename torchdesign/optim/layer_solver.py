@@ -1,5 +1,6 @@
 """The direction subproblem as a semidefinite programme, solved through cvxpylayers."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Mapping
@@ -13,8 +14,9 @@ from .._tensors import CPU, TINY
 from ..errors import SolverError
 from .direction import Subproblem
 
-# At its default accuracy SCS leaves gaps near 1e-4.
-_DEFAULTS = {"eps": 1e-9, "max_iters": 4000}
+# At its default accuracy SCS leaves gaps near 1e-4. A step with a safeguard can do with less
+# than the paper's form, and gets the tight settings only if the loose ones fail the check.
+_LOOSE, _TIGHT = {"eps": 1e-6, "max_iters": 500}, {"eps": 1e-9, "max_iters": 10_000}
 # An answer passes if it is feasible to this, and its gap is below this share of the data's size
 # (or a tenth of the objective, for a step with a safeguard).
 _ACCEPTED = 1e-4
@@ -29,8 +31,8 @@ class LayerSolver:
     """
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        scs = str(options.get("solve_method", "SCS")).upper() == "SCS"
-        self._options = (_DEFAULTS if scs else {}) | dict(options)
+        self._options = dict(options)
+        self._is_scs = str(options.get("solve_method", "SCS")).upper() == "SCS"
 
     def pieces(self, wanted: int) -> int:
         """Return how many pieces to hand over when at least `wanted` matter."""
@@ -38,12 +40,25 @@ class LayerSolver:
 
     def __call__(self, problem: Subproblem, start: Tensor) -> Tensor:
         data, size = _cone_data(problem)
+        if self._is_scs and problem.rate:
+            with contextlib.suppress(SolverError):
+                return self._solve(problem, start, data, size, _LOOSE)
+        return self._solve(problem, start, data, size, _TIGHT if self._is_scs else {})
+
+    def _solve(
+        self,
+        problem: Subproblem,
+        start: Tensor,
+        data: list[Tensor],
+        size: float,
+        defaults: dict[str, float],
+    ) -> Tensor:
         layer = _layer(len(start), start.ndim == 2, *data[-2].shape, data[-1].shape[1])
         try:
             with warnings.catch_warnings(), CPU:
                 # The solver's own verdict is not needed: the checks below are stricter.
                 warnings.simplefilter("ignore")
-                (answer,) = layer(*data, solver_args=dict(self._options))
+                (answer,) = layer(*data, solver_args=defaults | self._options)
         except Exception as error:
             raise SolverError(f"cvxpylayers failed on the direction subproblem: {error}") from error
         answer = answer.detach().to(start)

@@ -13,7 +13,7 @@ from .direction import Subproblem
 # Iterations between checks of the gap, the only points at which a number leaves the device.
 _CHECK_EVERY = 5
 # A step with a safeguard needs only a direction that ascends; the paper's form needs the minimum.
-_LOOSE = {"iterations": 30, "tolerance": 0.2}
+_LOOSE = {"iterations": 20, "tolerance": 0.2}
 _TIGHT = {"iterations": 1000, "tolerance": 1e-6}
 
 
