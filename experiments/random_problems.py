@@ -1,6 +1,6 @@
 """Solve random problems, and report the share that reach the tolerance.
 
-Each bound is also checked against an independent one: the largest sensitivity over 20,000 fresh
+Each bound is also checked against an independent one: the largest sensitivity over 60,000 fresh
 points of the space must not exceed the one that the solver found.
 """
 
@@ -100,10 +100,8 @@ def solve(seed: int) -> tuple[str, float, str]:
             result = td.optimal_design(model, space, criterion, time_limit=60, progress=False)
         seconds, outcome = time.perf_counter() - start, result.status.name
         detail = f"gap {1 - result.efficiency_bound:.1e}, {len(result.design.points)} points"
-        inside = space.sample(10_000, seed + 1)
-        fresh = torch.cat(
-            [inside, space.project(inside + space.scale * (inside.roll(1, 0) - inside))]
-        )
+        inside = space.sample(30_000, seed + 1)
+        fresh = torch.cat([inside, space.project(inside + 2 * (inside - inside.roll(1, 0)))])
         if result.sensitivity(fresh).max() * result.efficiency_bound > 1 + 1e-7:
             outcome = "OVERSTATED"
         if not space.contains(result.design.points).all():

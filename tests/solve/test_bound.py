@@ -174,3 +174,19 @@ def test_a_model_that_loses_its_digits_is_not_certified():
             lambda x: torch.cat([x**0, x, x**2], 1), td.Box([(3e5 - 1, 3e5 + 1)])
         )
     assert result.status is td.Status.STALLED and 0.99 < result.efficiency_bound < 1 - 1e-6
+
+
+def test_a_twin_peak_beside_a_support_point_is_not_missed():
+    """Logit and Poisson models in four factors have dozens of peaks of nearly one height."""
+    rng = np.random.default_rng(21)
+    space = td.Box([(-rng.uniform(0.5, 2), rng.uniform(0.5, 2)) for _ in range(4)])
+    for family in ("binomial", "poisson"):
+        result = td.optimal_design(td.GLM("quadratic", rng.normal(0, 0.7, 15), family), space, "A")
+        near = result.design.points.repeat(4000, 1)
+        near = space.project(
+            near
+            + torch.from_numpy(
+                rng.normal(0, 0.15, tuple(near.shape)) * (rng.random(tuple(near.shape)) < 0.5)
+            )
+        )
+        assert result.sensitivity(near).max() * result.efficiency_bound <= 1 + 1e-7

@@ -26,8 +26,9 @@ _FIRST_ACCURACY, _ACCURACY_SHARE = 1e-2, 0.03
 _CHEAP_ROUNDS = 6
 # A sensitivity this high may be a pole of the model, which no design could ever answer.
 _SUSPICIOUS = 100
-# Rounds without a tenth off the gap, after which the solve has stalled.
-_PATIENCE = 12
+# Rounds without a tenth off the gap, after which the solve has stalled; and how often the
+# count may start again from a much wider gap.
+_PATIENCE, _SETBACKS = 16, 3
 # A lattice whose whitened M has an eigenvalue below this misses too much to start from.
 _POOR_LATTICE = 1e-3
 
@@ -102,7 +103,7 @@ class ParticleSolver:
             if self._is_done(target):
                 return
             start, accuracy = max(min(gap, 0.1), 1e-3), max(min(gap / 10, accuracy), final)
-        least, before, idle = math.inf, math.inf, 0
+        least, before, idle, setbacks = math.inf, math.inf, 0, 0
         while idle < _PATIENCE and not self._monitor.should_stop():
             state = Ascent(self.problem, self._monitor).run(design, start, accuracy)
             if state.level == -math.inf:
@@ -113,7 +114,11 @@ class ParticleSolver:
             if self._is_done(target):
                 return
             gap = guide.gap(found.values[0])
-            before = before if on_lattice == self._lattice_only else math.inf
+            if on_lattice and not self._lattice_only:
+                least = before = math.inf
+            elif gap > 100 * least and setbacks < _SETBACKS:
+                # A lucky dual can be lost again; the way back to it is still progress.
+                least, setbacks = math.inf, setbacks + 1
             least, idle = (gap, 0) if gap < 0.9 * least else (least, idle + 1)
             self._monitor.show(self.problem.value(self.level), f"gap {least:.0e}")
             # A subset's dual misses the other points by a few times its own gap, even when it

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import in_chunks
+from .._tensors import distinct, in_chunks
 from ..spaces.search import Peaks, find_peaks, hop, scatter, spread_out
 from .problem import Problem
 
@@ -19,6 +19,8 @@ LATTICE = 3**8
 _FRESH, _LEAST_FRESH = 2**13, 2**10
 # Cells whose best point is climbed from, in a quick search and in a thorough one.
 _QUICK_CELLS, _THOROUGH_CELLS = 24, 128
+# A peak above this is a near miss; each adds this many starts to a thorough search.
+_NEAR_MISS, _STARTS_PER_MISS = 0.9, 12
 
 
 class Certificate(NamedTuple):
@@ -131,16 +133,62 @@ class Pool:
         """Climb from the `support` and the best of the pool; if `thorough`, of fresh points too."""
         if self.is_complete:
             return self.on_lattice(gradient, support, 4 * self._problem.size)
-        function = functools.partial(sensitivity_at, self._problem, gradient)
-        points = [self.scattered.points, self.lattice.points]
-        values = [self.scattered.sensitivity(gradient), self.lattice.sensitivity(gradient)]
-        if thorough:
-            count = max(_LEAST_FRESH, min(_FRESH, _CACHED // 16 // self._problem.cost))
-            points.insert(0, self._problem.here(scatter(self._space, count, self._generator)))
-            values.insert(0, function(points[0]))
+        points = torch.cat([self.scattered.points, self.lattice.points])
+        values = torch.cat(
+            [self.scattered.sensitivity(gradient), self.lattice.sensitivity(gradient)]
+        )
         cells = max(_THOROUGH_CELLS if thorough else _QUICK_CELLS, self._problem.size)
+        extra = self._fresh() if thorough else points[:0]
+        found = self._climb(gradient, extra, Peaks(points, values), support, cells, accuracy)
+        if not thorough or self._space.dim == 1 or found.values[0] > 1 + 100 * accuracy:
+            return found
+        # Peaks just short of the top mean a rugged landscape, where one more may be hiding. Only
+        # a polynomial without any is simple enough to go without a second pass.
+        heights = found.values[(found.values > _NEAR_MISS) & (found.values < 1 - 1e-4)]
+        misses = len(heights.mul(1e6).round().unique())
+        if not misses and all(b.setting.model._degree() for b in self._problem.objective.bases):
+            return found
+        beside = distinct(self._space._jumps(found.points[: 4 * cells]).flatten(0, 1))[0]
+        extra, nothing = torch.cat([self._fresh(), beside]), Peaks(points[:0], values[:0])
+        cells = max(2 * cells, _STARTS_PER_MISS * misses)
+        more = self._climb(
+            gradient, extra, nothing, self._shaken(support, 2 * cells), cells, accuracy
+        )
+        return Peaks.ranked(*(torch.cat(pair) for pair in zip(found, more, strict=True)))
+
+    def _shaken(self, support: Tensor, count: int) -> Tensor:
+        """Return points near the design's own, mostly on the same faces: twin peaks hide there."""
+        origins = support[torch.from_numpy(np.arange(count) % len(support))]
+        shape, random = tuple(origins.shape), self._generator
+        inside = (
+            ((origins > self._space.low.to(origins)) & (origins < self._space.high.to(origins)))
+            .cpu()
+            .numpy()
+        )
+        steps = random.normal(size=shape) * 10 ** random.uniform(-1.3, -0.2, (count, 1))
+        steps *= inside | (random.random(shape) < 1 / self._space.dim)
+        return self._space._slide(
+            origins, self._problem.here(torch.from_numpy(steps) * self._space.scale)
+        )
+
+    def _fresh(self) -> Tensor:
+        count = max(_LEAST_FRESH, min(_FRESH, _CACHED // 16 // self._problem.cost))
+        return self._problem.here(scatter(self._space, count, self._generator))
+
+    def _climb(
+        self,
+        gradient: Tensor,
+        extra: Tensor,
+        known: Peaks,
+        support: Tensor,
+        cells: int,
+        accuracy: float,
+    ) -> Peaks:
+        """Climb from the `support`, and from the best in each cell of the other points."""
+        function = functools.partial(sensitivity_at, self._problem, gradient)
+        points = torch.cat([extra, known.points])
+        values = torch.cat([function(extra), known.values]) if len(extra) else known.values
         cells = max(8, min(cells, _CACHED // 256 // self._problem.cost))
-        pool = torch.cat(points)
-        chosen = pool[spread_out(pool, torch.cat(values), cells, self._space, True)]
+        chosen = points[spread_out(points, values, cells, self._space, peaks_only=True)]
         starts = torch.cat([chosen, support[:: max(1, len(support) // (4 * cells))]])
         return find_peaks(function, starts, self._space, accuracy)
