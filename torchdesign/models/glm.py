@@ -93,26 +93,29 @@ class GLM(Model):
         values = (self.nominal[None] if values is None else values).to(vectors)
         eta = (vectors @ values.T).permute(2, 0, 1)
         family, link = FAMILIES[self.family], LINKS[self.link]
-        self._check_means(link.mean(eta.detach()), points, values)
+        if self.link != family.link or family.power == 2:
+            self._check_means(link.mean(eta.detach()), points, values)
         log_weight = link.log_slope(eta)
-        if family.power and not mean:
+        if self.link == family.link and not mean:
+            # Under the canonical link the variance equals the slope of the mean.
+            log_weight = log_weight / 2
+        elif family.power and not mean:
             log_weight = log_weight - family.power / 2 * link.log_mean(eta)
-        if family.upper_power and not mean:
-            log_weight = log_weight - link.log_complement(eta) / 2
+            if family.upper_power:
+                log_weight = log_weight - link.log_complement(eta) / 2
         if self._output is not None:
             vectors = as_features(self._output(points), points)
         return log_weight.exp()[..., None] * vectors
 
     def _check_means(self, means: Tensor, points: Tensor, values: Tensor) -> None:
         family = FAMILIES[self.family]
-        if self.link != family.link or family.power == 2:
-            wrong = ~family.admits(means)
-            if wrong.any():
-                scenario, row, response = wrong.nonzero()[0].tolist()
-                factors = self._factors or Factors(default_names(points.shape[1]))
-                raise ModelError(
-                    f"the mean is {float(means[scenario, row, response]):.6g} at "
-                    f"{factors.describe(points[row].tolist())}"
-                    f"{describe_parameters(self.parameter_names, values[scenario], self.nominal)}"
-                    f", but {family.allowed}"
-                )
+        wrong = ~family.admits(means)
+        if wrong.any():
+            scenario, row, response = wrong.nonzero()[0].tolist()
+            factors = self._factors or Factors(default_names(points.shape[1]))
+            raise ModelError(
+                f"the mean is {float(means[scenario, row, response]):.6g} at "
+                f"{factors.describe(points[row].tolist())}"
+                f"{describe_parameters(self.parameter_names, values[scenario], self.nominal)}"
+                f", but {family.allowed}"
+            )

@@ -11,7 +11,7 @@ from .crowd import thin, weigh_crowd
 from .iterate import Iterate, iterate_at
 from .monitor import Monitor
 from .newton import MAX_PARTICLES, Ascent
-from .pool import Certificate, Pool
+from .pool import Certificate, Pool, sensitivity_at
 from .problem import Particles, Problem
 from .tidy import merge
 
@@ -281,6 +281,21 @@ class ParticleSolver:
         if guide is not state:
             kept = guide.design.blend(kept, share)
         return kept.blend(Particles.equal(torch.cat([kept.points, new])), share)
+
+    def is_refuted_by(self, design: Particles) -> bool:
+        """Check the bound at the points of a design that was tidied, and may have found a new peak.
+
+        If it fails, it is withdrawn, and the next `run` starts from that design.
+        """
+        certificate = self.confirm()
+        top = float(sensitivity_at(self.problem, certificate.gradient, design.points).max())
+        if top <= certificate.highest * (1 + 1e-8 + self.problem.objective.margin):
+            return False
+        self._pool.remember(certificate.gradient, design.points)
+        self._candidate, self.certificate = certificate._replace(highest=top), None
+        self.design = design.blend(self.design, 0.1)
+        self.level, self._lattice_only = self.problem.score(self.design), False
+        return True
 
     def confirm(self) -> Certificate:
         """Return the best bound, searching thoroughly now if that has not been done for it."""

@@ -21,6 +21,8 @@ from .problem import Particles, Problem, with_anchors
 
 # Rounds of adding worst cases; each cuts the remaining error several times.
 _MAX_ROUNDS = 40
+# Times that a solve goes on after its own design has shown a peak that the search missed.
+_MAX_REFUTATIONS = 4
 # Two rules of integration that agree to this, in log information, are fine enough.
 INTEGRAL_TOLERANCE = 1e-6
 # Accuracy of the local optima that standardize a criterion.
@@ -161,14 +163,15 @@ def _solve_listed(
 ) -> Solution:
     allowed = max(tolerance - problem.objective.margin, problem.objective.margin)
     solver = ParticleSolver(problem, monitor, generator, start)
-    with monitor:
-        solver.run(allowed / 2)
-    certificate, design = solver.confirm(), solver.design
-    if tidy:
-        floor = min(
-            certificate.upper - 0.98 * allowed,
-            solver.level - 0.1 * (certificate.upper - solver.level),
-        )
+    for _ in range(_MAX_REFUTATIONS):
         with monitor:
-            design = finish(problem, design, floor, monitor, solver.is_polished)
+            solver.run(allowed / 2)
+        upper, design = solver.confirm().upper, solver.design
+        if tidy:
+            floor = min(upper - 0.98 * allowed, solver.level - 0.1 * (upper - solver.level))
+            with monitor:
+                design = finish(problem, design, floor, monitor, solver.is_polished)
+        if not solver.is_refuted_by(design):
+            break
+    certificate = solver.confirm()
     return Solution(problem, design, problem.score(design), certificate.upper, certificate)

@@ -21,6 +21,8 @@ _FRESH, _LEAST_FRESH = 2**13, 2**10
 _QUICK_CELLS, _THOROUGH_CELLS = 24, 128
 # A peak above this is a near miss; each adds this many starts to a thorough search.
 _NEAR_MISS, _STARTS_PER_MISS = 0.9, 12
+# Peaks of earlier searches that a thorough one starts from as well.
+_REMEMBERED = 256
 
 
 class Certificate(NamedTuple):
@@ -82,6 +84,7 @@ class Pool:
         self.lattice = Sites(
             problem, self._space._lattice(most, generator) if listed is None else listed
         )
+        self._memory = self.lattice.points[:0]
         self.is_sample = listed is None and self._space._lattice_size() > most
 
     @functools.cached_property
@@ -133,13 +136,30 @@ class Pool:
         """Climb from the `support` and the best of the pool; if `thorough`, of fresh points too."""
         if self.is_complete:
             return self.on_lattice(gradient, support, 4 * self._problem.size)
+        found = self._search(gradient, support, accuracy, thorough)
+        self.remember(gradient, found.points[found.values > _NEAR_MISS])
+        return found
+
+    def remember(self, gradient: Tensor, points: Tensor) -> None:
+        """Keep one point of each height. A narrow peak, once found, may not be found again."""
+        points = torch.cat([points, self._memory])
+        if len(points):
+            heights = sensitivity_at(self._problem, gradient, points).mul(1e5).round()
+            first = np.unique(heights.cpu().numpy(), return_index=True)[1]
+            self._memory = points[torch.from_numpy(first[::-1][:_REMEMBERED].copy())]
+
+    def _search(self, gradient: Tensor, support: Tensor, accuracy: float, thorough: bool) -> Peaks:
         points = torch.cat([self.scattered.points, self.lattice.points])
         values = torch.cat(
             [self.scattered.sensitivity(gradient), self.lattice.sensitivity(gradient)]
         )
         cells = max(_THOROUGH_CELLS if thorough else _QUICK_CELLS, self._problem.size)
+        starts = support[:: max(1, len(support) // (4 * cells))]
+        starts = torch.cat([starts, self._memory]) if thorough else starts
         extra = self._fresh() if thorough else points[:0]
-        found = self._climb(gradient, extra, Peaks(points, values), support, cells, accuracy)
+        found = self._climb(
+            gradient, extra, Peaks(points, values), starts, cells, accuracy, not thorough
+        )
         if not thorough or self._space.dim == 1 or found.values[0] > 1 + 100 * accuracy:
             return found
         # Peaks just short of the top mean a rugged landscape, where one more may be hiding. Only
@@ -183,6 +203,7 @@ class Pool:
         support: Tensor,
         cells: int,
         accuracy: float,
+        quick: bool = False,
     ) -> Peaks:
         """Climb from the `support`, and from the best in each cell of the other points."""
         function = functools.partial(sensitivity_at, self._problem, gradient)
@@ -190,5 +211,5 @@ class Pool:
         values = torch.cat([function(extra), known.values]) if len(extra) else known.values
         cells = max(8, min(cells, _CACHED // 256 // self._problem.cost))
         chosen = points[spread_out(points, values, cells, self._space, peaks_only=True)]
-        starts = torch.cat([chosen, support[:: max(1, len(support) // (4 * cells))]])
-        return find_peaks(function, starts, self._space, accuracy)
+        starts = torch.cat([chosen, support])
+        return find_peaks(function, starts, self._space, accuracy, quick)

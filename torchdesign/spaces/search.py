@@ -13,7 +13,7 @@ from .climb import Function, climb, newton_climb
 # Support points sit at very different scales, so starts crowd to within 10^-this of each end.
 _DECADES = 12
 # Gradient steps before a start is handed to Newton's method, and Newton steps after that.
-_GRADIENT_STEPS, _NEWTON_STEPS = 12, 25
+_GRADIENT_STEPS, _NEWTON_STEPS, _QUICK_STEPS = 12, 25, 3
 
 
 class Peaks(NamedTuple):
@@ -107,26 +107,29 @@ def hop(function: Function, starts: Tensor, values: Tensor, space: Space, gain: 
     return Peaks.ranked(points, values)
 
 
-def find_peaks(function: Function, starts: Tensor, space: Space, accuracy: float) -> Peaks:
+def find_peaks(
+    function: Function, starts: Tensor, space: Space, accuracy: float, quick: bool = False
+) -> Peaks:
     """Climb and hop from (b, d) `starts` until no move gains more than `accuracy`.
 
-    The function's highest values should be near 1.
+    The function's highest values should be near 1. A `quick` search leaves slow climbs unfinished.
     """
     if space.size is not None:
         return hop(function, starts, function(starts), space, 0.0)
+    finishing = _QUICK_STEPS if quick else _NEWTON_STEPS
     if space.dim == 1:
         return Peaks.ranked(
-            *newton_climb(function, starts, space, tolerance=accuracy / 10, steps=_NEWTON_STEPS)
+            *newton_climb(function, starts, space, tolerance=accuracy / 10, steps=finishing)
         )
     found = []
-    for _ in range(4):
+    for _ in range(2 if quick else 4):
         points, values, unfinished = climb(
             function, starts, space, tolerance=accuracy / 10, steps=_GRADIENT_STEPS
         )
         # A small gradient step can mean a ridge as well as a peak, so check the leaders too.
         unfinished[values.topk(min(len(values), 16)).indices] = True
         points[unfinished], values[unfinished] = newton_climb(
-            function, points[unfinished], space, tolerance=accuracy / 10, steps=_NEWTON_STEPS
+            function, points[unfinished], space, tolerance=accuracy / 10, steps=finishing
         )
         found.append(Peaks.ranked(points, values))
         points, values = (column[: 16 + len(values) // 4] for column in found[-1])
