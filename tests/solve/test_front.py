@@ -85,6 +85,30 @@ def test_ctrl_c_returns_the_best_design_so_far(monkeypatch, runs, after):
     assert 0 < result.efficiency_bound <= result.value / 0.2
 
 
+@pytest.mark.parametrize("runs", [None, 5])
+@pytest.mark.parametrize(
+    "criterion",
+    ["G", td.Maximin("D", {"k": (1, 4)}), td.Bayesian("D", {"k": Uniform(1.0, 4.0)})],
+    ids=repr,
+)
+def test_ctrl_c_inside_the_model_at_any_stage_returns_a_design(criterion, runs):
+    calls, fatal = itertools.count(), -1
+
+    def mean(x, a, k):
+        if next(calls) == fatal:
+            raise KeyboardInterrupt
+        return a * torch.exp(-k * x)
+
+    problem = (td.Nonlinear(mean, {"a": 1, "k": 2}), td.Box({"x": (0, 3)}), criterion)
+    td.optimal_design(*problem, runs=runs)
+    total = next(calls)
+    # The first few calls check the problem, before there is any design to return.
+    for fatal in np.linspace(9, total - 1, 7).astype(int):  # noqa: B007
+        calls = itertools.count()
+        with pytest.warns(td.DesignWarning, match="interrupted"):
+            assert td.optimal_design(*problem, runs=runs).efficiency_bound > 0
+
+
 def test_a_solver_that_makes_no_progress_says_so(monkeypatch):
     monkeypatch.setattr(newton.Ascent, "_search", lambda *_: (None, 0.0))
     with pytest.warns(td.DesignWarning, match="short of the tolerance"):
@@ -158,6 +182,8 @@ def test_sizes_beyond_the_limits_are_refused_at_once():
         td.optimal_design(*cube(20))
     with pytest.raises(td.InputError, match="particles are too many"):
         td.particle_flow(*cube(5), "E", particles=10**8)
+    with pytest.raises(td.InputError, match="draws of 3 parameters are too many"):
+        td.optimal_design(EMAX, DOSE, td.Bayesian("D", {"ed50": np.arange(1.0, 10**5)}))
 
 
 def test_importing_loads_no_heavy_library():

@@ -12,7 +12,7 @@ from .robust import Composite, inner_criterion
 from .setting import Setting
 
 # Draws times parameters squared: above this, the blocks of M and their temporaries outgrow 4 GB.
-MAX_ENTRIES = 2**22
+MAX_ENTRIES = 2**19
 
 
 class Bayesian(Composite):

@@ -70,12 +70,14 @@ def optimal_design(
             check_runs(problem, runs, rules)
             optimum = solve(problem, tolerance, monitor.for_bound(), seed)
             solution = best_runs(optimum, runs, rules, monitor, seed, restarts, n_jobs)
-        result = Result._of(solution, _status(solution, tolerance, monitor, runs), monitor, runs)
+        monitor.insist(check_integral, solution, 4)
+        result = monitor.insist(
+            lambda: Result._of(solution, _status(solution, tolerance, monitor, runs), monitor, runs)
+        )
         if result.status not in (Status.CONVERGED, Status.FINISHED):
             bound = math.floor(result.efficiency_bound * 1e9) / 1e9
             message = f"{result.status.value} Its efficiency is at least {bound:.9f}."
             warnings.warn(message, DesignWarning, stacklevel=2)
-        check_integral(solution)
     return result
 
 
@@ -89,7 +91,7 @@ def _status(solution: Solution, tolerance: float, monitor: Monitor, runs: int | 
     return Status.STALLED if runs is None else Status.FINISHED
 
 
-def check_integral(solution: Solution) -> None:
+def check_integral(solution: Solution, stacklevel: int = 3) -> None:
     """Warn if a finer rule for the prior gives the design another value."""
     error = solution.integration_error
     if error > _ROUGH_INTEGRAL:
@@ -97,7 +99,7 @@ def check_integral(solution: Solution) -> None:
             f"the mean over the prior changes by {error:.1e} in relative terms under a finer rule, "
             "so the value is only that accurate; a large table of draws fixes the rule yourself",
             DesignWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 

@@ -3,14 +3,17 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from .._tensors import as_number
 from ..errors import InputError
 
 # A solve that ends sooner than this, in seconds, shows no bar.
 _QUIET = 2.0
+
+Output = TypeVar("Output")
 
 
 @dataclass
@@ -65,6 +68,14 @@ class Monitor:
     def seconds(self) -> float:
         """The time since the start."""
         return time.time() - self._start
+
+    def insist(self, work: Callable[..., Output], *arguments: Any) -> Output:
+        """Do work that no answer can go without: after Ctrl-C it starts over, once."""
+        try:
+            return work(*arguments)
+        except KeyboardInterrupt:
+            self.__exit__(KeyboardInterrupt)
+            return work(*arguments)
 
     def for_bound(self) -> "Monitor":
         """Return a monitor for side work: the same clock and Ctrl-C, but its own history."""

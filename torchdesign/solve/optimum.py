@@ -106,15 +106,16 @@ def solve(
         simpler = _solve_listed(
             problem.with_objective(equivalent[0]), tolerance / 2, monitor, generator, None, tidy
         )
-        return replace(simpler, upper=equivalent[1]).of(simpler.design, problem)
+        return monitor.insist(replace(simpler, upper=equivalent[1]).of, simpler.design, problem)
     solution = _solve_cases(problem, tolerance, monitor, generator, None, tidy)
-    while solution.integration_error > max(tolerance, INTEGRAL_TOLERANCE):
-        finer = solution.problem.objective.finer()
-        if finer is None or monitor.should_stop():
-            break
-        solution = _solve_cases(
-            problem.with_objective(finer), tolerance, monitor, generator, solution.design, tidy
-        )
+    with monitor:
+        while solution.integration_error > max(tolerance, INTEGRAL_TOLERANCE):
+            finer = solution.problem.objective.finer()
+            if finer is None or monitor.should_stop():
+                break
+            solution = _solve_cases(
+                problem.with_objective(finer), tolerance, monitor, generator, solution.design, tidy
+            )
     return solution
 
 
@@ -138,7 +139,7 @@ def _solve_cases(
         listed = _solve_listed(problem, accuracy, monitor, generator, start, tidy)
         if not problem.objective.has_unlisted_cases:
             return listed
-        solution = listed.of(listed.design)
+        solution = monitor.insist(listed.of, listed.design)
         problem, start, missed = solution.problem, solution.design, listed.level - solution.level
         if best is not None:
             lowest = min(best, solution, key=lambda s: s.upper)
@@ -162,16 +163,16 @@ def _solve_listed(
     tidy: bool,
 ) -> Solution:
     allowed = max(tolerance - problem.objective.margin, problem.objective.margin)
-    solver = ParticleSolver(problem, monitor, generator, start)
+    solver = monitor.insist(ParticleSolver, problem, monitor, generator, start)
     for _ in range(_MAX_REFUTATIONS):
         with monitor:
             solver.run(allowed / 2)
-        upper, design = solver.confirm().upper, solver.design
+        upper, design = monitor.insist(solver.confirm).upper, solver.design
         if tidy:
             floor = min(upper - 0.98 * allowed, solver.level - 0.1 * (upper - solver.level))
             with monitor:
                 design = finish(problem, design, floor, monitor, solver.is_polished)
-        if not solver.is_refuted_by(design):
+        if not monitor.insist(solver.is_refuted_by, design):
             break
-    certificate = solver.confirm()
-    return Solution(problem, design, problem.score(design), certificate.upper, certificate)
+    certificate, level = monitor.insist(solver.confirm), monitor.insist(problem.score, design)
+    return Solution(problem, design, level, certificate.upper, certificate)

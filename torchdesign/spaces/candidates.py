@@ -17,6 +17,8 @@ from .levels import Finite
 _MAX_JUMPS = 256
 # A numeric column with no more values than this can be made categorical in a formula.
 _MAX_LEVELS = 64
+# A solve holds several copies of the table, which beyond this many cells outgrow 4 GB.
+MAX_CELLS = 50_000_000
 
 
 class Candidates(Finite):
@@ -36,6 +38,8 @@ class Candidates(Finite):
             names, labels = tuple(columns or default_names(rows.shape[1])), {}
             if len(names) != rows.shape[1]:
                 raise SpaceError(f"{len(names)} names were given for {rows.shape[1]} columns")
+        if rows.numel() > MAX_CELLS:
+            raise SpaceError(f"the table has {rows.numel():,} cells; the limit is {MAX_CELLS:,}")
         levels = {}
         for name, column in zip(names, rows.T, strict=True):
             if name not in labels and len(column[: 4 * _MAX_LEVELS].unique()) <= _MAX_LEVELS:
