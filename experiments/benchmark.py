@@ -65,13 +65,13 @@ def best_grid_time(
             seconds = statistics.median(repeats)
         missed = value < optimum * (1 - ACCURACY)
         note = f", short by {1 - value / optimum:.0e}" if missed else ""
-        answers.append((missed, value * -missed, seconds, name + note))
+        answers.append((missed, -value if missed else 0, seconds, name + note))
         return not missed
 
     # Clarabel fails on the larger cubes, after four times as long as SCS needs.
     limit = answers[0][2] if entries < 1e7 and attempt("Clarabel", "CLARABEL") else PEER_LIMIT
-    # Each try on the 10-cube takes minutes, so it starts from what the 8-cube needs.
-    for eps in (1e-5, 1e-6, 1e-7, 1e-8)[entries > 1e8 :]:
+    # A try on the 10-cube takes minutes, so it gets only the setting that the 8-cube needs.
+    for eps in (1e-6,) if entries > 1e8 else (1e-5, 1e-6, 1e-7, 1e-8):
         if (
             attempt(f"SCS at {eps:.0e}", "SCS", eps=eps, time_limit_secs=limit)
             or answers[-1][2] > limit
