@@ -76,6 +76,7 @@ def draw(histories: dict[tuple[str, str], list[td.History]], folder: Path) -> No
             ax.set(title=ROWS[key].title, ylabel=units[ROWS[key].problem[2]])
             ax.set_xscale("symlog", linthresh=10)
             ax.set_xlim(left=0)
+            ax.get_legend().set_loc("upper right" if key.startswith("sp") else "lower right")
         figure.savefig(folder / f"{name}.png", dpi=110)
 
 
