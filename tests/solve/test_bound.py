@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdesign as td
+from experiments.random_problems import random_problem
 from tests.support import LINE, Diamond, Harmonic, Precisions, cube, grid, grid_optimum, matrix_of
 from torchdesign.solve.optimum import pose
 from torchdesign.solve.problem import Particles
@@ -190,3 +191,8 @@ def test_a_twin_peak_beside_a_support_point_is_not_missed():
             )
         )
         assert result.sensitivity(near).max() * result.efficiency_bound <= 1 + 1e-7
+
+
+@pytest.mark.parametrize("seed", [1034, 2025])
+def test_singular_optima_whose_dual_wanders_are_certified(seed):
+    assert td.optimal_design(*random_problem(seed)).status is td.Status.CONVERGED

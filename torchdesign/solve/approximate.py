@@ -29,6 +29,8 @@ _SUSPICIOUS = 100
 # Rounds without a tenth off the gap, after which the solve has stalled; and how often the
 # count may start again from a much wider gap.
 _PATIENCE, _SETBACKS = 16, 3
+# Rounds without progress after which no particle is dropped any more.
+_CYCLING = 4
 # A lattice whose whitened M has an eigenvalue below this misses too much to start from.
 _POOR_LATTICE = 1e-3
 
@@ -49,7 +51,7 @@ class ParticleSolver:
         self._batch = min(max(32, 2 * size, size * (size + 1) // 4), MAX_PARTICLES // 4)
         self._capacity = min(max(256, size * (size + 1) * 3 // 2), MAX_PARTICLES)
         self._lattice_only, self._moves_failed = start is None, 0
-        self._cheap_rounds = _CHEAP_ROUNDS
+        self._cheap_rounds, self._keeps_all = _CHEAP_ROUNDS, False
         #: Whether Newton's method has finished the positions of `design`.
         self.is_polished = False
         self.design = start or Particles.equal(self._sample())
@@ -134,6 +136,10 @@ class ParticleSolver:
                 continue
             accuracy = max(min(_ACCURACY_SHARE * gap, _FIRST_ACCURACY), final / (1 + idle))
             start = max(min(0.3 * gap, 0.3), accuracy)
+            if idle >= _CYCLING:
+                # Dropping the light points that hold the dual in place can send it in circles.
+                self._capacity = min(self._capacity + self._batch, MAX_PARTICLES)
+                self._keeps_all = True
             design = self._exchange(state, guide, found, start)
 
     def _is_done(self, target: float) -> bool:
@@ -271,6 +277,7 @@ class ParticleSolver:
         """Drop the particles that are far from useful, and add the highest of those `found`."""
         weights = state.design.weights
         useful = (state.sensitivity >= 1 - 30 * share) | (weights * len(weights) > 0.03)
+        useful |= self._keeps_all
         order = weights.masked_fill(~useful, 0).argsort(descending=True)
         kept = state.design.keep(order[: min(int(useful.sum()), self._capacity - self._batch)])
         new = found.points[found.values > guide.sensitivity @ guide.design.weights]
