@@ -196,3 +196,9 @@ def test_a_twin_peak_beside_a_support_point_is_not_missed():
 @pytest.mark.parametrize("seed", [1034, 2025])
 def test_singular_optima_whose_dual_wanders_are_certified(seed):
     assert td.optimal_design(*random_problem(seed)).status is td.Status.CONVERGED
+
+
+@pytest.mark.parametrize("factors", [2, 3, 4])
+def test_g_on_a_ball_reaches_the_number_of_parameters(factors):
+    result = td.optimal_design("quadratic", td.Ball(factors), "G")
+    assert result.value == pytest.approx((factors + 1) * (factors + 2) / 2, rel=1e-6)

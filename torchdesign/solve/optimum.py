@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..criteria import Criterion
 from ..criteria.names import as_criterion
+from ..criteria.objective import Objective
 from ..criteria.setting import LocalOptimum, Setting
 from ..design import Design
 from ..spaces.base import Space, check_space
@@ -18,6 +19,7 @@ from .finish import finish
 from .monitor import Monitor
 from .pool import Certificate
 from .problem import Particles, Problem, with_anchors
+from .tidy import merge, reduce
 
 # Rounds of adding worst cases; each cuts the remaining error several times.
 _MAX_ROUNDS = 40
@@ -103,10 +105,7 @@ def solve(
     generator = np.random.default_rng(seed)
     equivalent = problem.objective.equivalent() if problem.existing is None else None
     if equivalent is not None:
-        simpler = _solve_listed(
-            problem.with_objective(equivalent[0]), tolerance / 2, monitor, generator, None, tidy
-        )
-        return monitor.insist(replace(simpler, upper=equivalent[1]).of, simpler.design, problem)
+        return _solve_equivalent(problem, *equivalent, tolerance, monitor, generator)
     solution = _solve_cases(problem, tolerance, monitor, generator, None, tidy)
     with monitor:
         while solution.integration_error > max(tolerance, INTEGRAL_TOLERANCE):
@@ -117,6 +116,32 @@ def solve(
                 problem.with_objective(finer), tolerance, monitor, generator, solution.design, tidy
             )
     return solution
+
+
+def _solve_equivalent(
+    problem: Problem,
+    simpler: Objective,
+    upper: float,
+    tolerance: float,
+    monitor: Monitor,
+    generator: np.random.Generator,
+) -> Solution:
+    """Solve a simpler objective with the same optima, and score its design under the real one."""
+    stand_in = problem.with_objective(simpler)
+    found = _solve_listed(stand_in, tolerance / 2, monitor, generator, None, True)
+    solution = monitor.insist(replace(found, upper=upper).of, found.design, problem)
+    if solution.efficiency_bound >= 1 - tolerance or monitor.should_stop():
+        return solution
+    # A change of M that the simpler objective hardly feels can cost the real one its bound, so
+    # this time the design is shortened in a way that keeps M.
+    found = _solve_listed(stand_in, tolerance / 20, monitor, generator, None, False)
+    weights = found.design.weights
+    design = found.design.keep(weights * len(weights) > 10 * tolerance)
+    design = monitor.insist(
+        reduce, stand_in, merge(stand_in, design, tolerance**0.5 / 10), monitor.should_stop
+    )
+    again = monitor.insist(replace(found, upper=upper).of, design, problem)
+    return max(solution, again, key=lambda candidate: candidate.level)
 
 
 def _solve_cases(
