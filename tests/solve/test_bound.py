@@ -202,3 +202,4 @@ def test_singular_optima_whose_dual_wanders_are_certified(seed):
 def test_g_on_a_ball_reaches_the_number_of_parameters(factors):
     result = td.optimal_design("quadratic", td.Ball(factors), "G")
     assert result.value == pytest.approx((factors + 1) * (factors + 2) / 2, rel=1e-6)
+    assert result.design.weights.min() > 1e-9

@@ -143,6 +143,8 @@ def _independent(gram: Tensor, weights: Tensor) -> Tensor:
         if not failed and factor.diagonal().min() ** 2 > 1e3 * _DEPENDENT:
             return weights
     mass = _pivot(gram.numpy(), (weights.cpu() * sizes).numpy(), 1 / sizes.numpy())
+    # When two weights reach zero in one pivot, one of them stays behind as rounding.
+    mass[mass < _DEPENDENT * mass.max()] = 0
     return (torch.from_numpy(mass) / sizes).to(weights)
 
 
