@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchdesign as td
 from tests.support import LINE, tensor
-from torchdesign.expression import Expression
+from torchdesign.text.expression import Expression
 
 PIECES = [
     *"xab01.9+-*/^(),:`~[]{}'\" ",

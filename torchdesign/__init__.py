@@ -1,6 +1,7 @@
 """Optimal experimental designs in PyTorch, each with a bound on its efficiency."""
 
 from . import optim, plot
+from .api import compare, evaluate, optimal_design, sweep
 from .criteria import (
     AOptimality,
     Bayesian,
@@ -29,13 +30,12 @@ from .errors import (
 )
 from .information import information_matrix
 from .models import GLM, ODE, Formula, Nonlinear, ResponseSurface
-from .solve.evaluation import Evaluation, compare, evaluate
-from .solve.flow import particle_flow
-from .solve.front import optimal_design, sweep
-from .solve.monitor import History
-from .solve.result import Result
-from .solve.status import Status
-from .solve.swarm import particle_swarm
+from .paper.flow import particle_flow
+from .paper.swarm import particle_swarm
+from .report.evaluation import Evaluation
+from .report.result import Result
+from .report.status import Status
+from .runtime.progress import History
 from .spaces import Ball, Box, Candidates, Levels, Simplex, Space
 
 __version__ = "0.1.0"

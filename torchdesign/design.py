@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from ._tensors import CPU, as_count, as_tensor, as_weights, distinct
 from .errors import InputError
 from .factors import Factors, HasFactors, default_names
-from .tables import Table, fold, is_table
+from .tables.table import Table, fold, is_table
+from .tensors import CPU, as_count, as_tensor, as_weights, distinct
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,5 +1,6 @@
 """The information matrix of a design."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._tensors import as_tensor, as_weights
 from .design import Design
 from .errors import InputError, ModelError
 from .factors import Factors, default_names
+from .tensors import as_tensor, as_weights, row_sums
 
 
 def information_matrix(
@@ -87,4 +88,6 @@ def moment_root(features: Tensor, weights: Tensor) -> Tensor:
 def sensitivity(features: Tensor, matrix: Tensor) -> Tensor:
     """Return psi = f^T H f, (n,), summed over the k scenarios of (k, n, r, m) and (k, m, m)."""
     rows = features.flatten(1, 2)
-    return ((rows @ matrix) * rows).sum(-1).sum(0).view(features.shape[1:3]).sum(-1)
+    terms = (rows @ matrix) * rows
+    terms = terms[0] if len(terms) == 1 else terms.sum(0)
+    return row_sums(terms.view(features.shape[1], math.prod(features.shape[2:])))

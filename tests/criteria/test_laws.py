@@ -11,9 +11,9 @@ from torch.distributions import Uniform
 
 import torchdesign as td
 from tests.support import Harmonic, Precisions, tensor
-from torchdesign.criteria.directions import Directions
+from torchdesign.approximate.posing import pose
 from torchdesign.information import moment_root, moments
-from torchdesign.solve.optimum import pose
+from torchdesign.objectives.directions import Directions
 
 L = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 0]])
 inv, eig = np.linalg.inv, np.linalg.eigvalsh

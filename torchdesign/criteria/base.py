@@ -5,19 +5,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_weights, own_grad_mode
+from ..callables import is_overridden
 from ..errors import InputError, NotEstimableError
 from ..information import moment_root, moments
+from ..objectives.custom import Custom
+from ..objectives.protocol import Objective
+from ..objectives.regression import Regression
+from ..objectives.whitening import Basis
 from ..spaces.base import Space, check_space
-from .basis import Basis
-from .custom import Custom
-from .objective import Objective
-from .plain import as_matrix
-from .setting import Setting
+from ..tensors import as_weights, own_grad_mode
+from .matrices import as_matrix
 
 
 class Criterion:
-    """A measure of how good an information matrix is. To define one, write `information`."""
+    """A measure of how good an information matrix is. To define one, write `information`.
+
+    Solvers meet every criterion through `bind_objective`. By default that differentiates
+    `information`; a built-in criterion has closed forms, until a subclass restates it.
+    """
 
     name = "custom"
     #: What `value` is, in a few words.
@@ -65,23 +70,41 @@ class Criterion:
             "criterion.bind(model, space).loss(points)"
         )
 
-    def _bind(self, setting: Setting) -> Objective:
-        return self._objective(setting.basis())
+    def bind_objective(self, regression: Regression) -> Objective:
+        """Return what solvers see of this criterion, for a model on a space."""
+        return self.make_objective(regression.basis())
 
-    def _objective(self, basis: Basis) -> Objective:
+    def make_objective(self, basis: Basis) -> Objective:
         """Return the objective with one result for each scenario of `basis`."""
-        return Custom(self.information, basis)
+        value = self.value if is_overridden(type(self), "value") else None
+        return Custom(self.information, basis, value)
 
 
 class Classical(Criterion):
     """A built-in criterion, which is stated by its value."""
+
+    def __init_subclass__(cls) -> None:
+        """Drop what a built-in parent knows about a criterion that its subclass has changed."""
+        super().__init_subclass__()
+        stale = []
+        if is_overridden(cls, "information") or is_overridden(cls, "value"):
+            stale += ["bind_objective", "make_objective"]
+        if is_overridden(cls, "information") and not is_overridden(cls, "value"):
+            stale += ["name", "meaning", "maximized"]
+            if not is_overridden(cls, "loss"):
+                cls.loss = lambda self, matrix: -Criterion.value(self, matrix)  # type: ignore[method-assign]
+        for name in stale:
+            if not is_overridden(cls, name):
+                setattr(cls, name, vars(Criterion)[name])
 
     def value(self, matrix: Any) -> Tensor:
         raise self._needs_model()
 
     def information(self, matrix: Tensor) -> Tensor:
         value = self.value(matrix)
-        return value if self.maximized else 1 / value
+        owner = next(base for base in type(self).__mro__ if "value" in vars(base))
+        maximized = self.maximized if is_overridden(owner, "value") else owner.maximized  # type: ignore[attr-defined]
+        return value if maximized else 1 / value
 
 
 class BoundCriterion:
@@ -90,7 +113,8 @@ class BoundCriterion:
     def __init__(self, criterion: Criterion, model: Any, space: Space) -> None:
         self.criterion = criterion
         with own_grad_mode():
-            self._objective = criterion._bind(Setting.of(model, check_space(space)))
+            self._regression = Regression.of(model, check_space(space))
+            self._objective = criterion.bind_objective(self._regression)
 
     def value(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """Return the value of (n, d) `points`, with its first derivatives for autograd."""
@@ -99,7 +123,11 @@ class BoundCriterion:
         if isinstance(weights, Tensor) and weights.requires_grad:
             shares = (weights / weights.sum()).to(points)
         with torch.no_grad():
-            objective = self._objective.sharpened(points.detach(), shares.detach())
+            objective = self._objective
+            if objective.has_hidden_parameters:
+                regression = self._regression.with_anchors(points.detach())
+                objective = self.criterion.bind_objective(regression)
+            objective = objective.sharpened(points.detach(), shares.detach())
         features = objective.features(points)
         matrix = moments(features, shares)
         with torch.no_grad():

@@ -1,49 +1,29 @@
 """Priors on a model's parameters, as rules for integrating over them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, distributions
 
-from .._tensors import CPU, as_weights
-from ..errors import InputError, unknown_name
-from ..models import Model
+from ..errors import InputError
+from ..models.base import Model
+from ..models.parameters import parameter_columns, scenarios
 from ..spaces.quadrature import Rule, beta_rule, product, sobol
-from ..tables import Table, clean, fold, is_table
+from ..tables.table import Table, clean, fold, is_table
+from ..tensors import CPU, as_weights
 
 # Nodes in the first rule, and in the last that a solve may use; each rule has about twice as many.
 _FIRST_NODES, MAX_NODES = 16, 4096
+# Refinements of the first rule: a longer Gaussian rule reaches absurdly far into the tails.
+_MAX_LEVEL = 5
 # Gaussian rules beat Sobol points up to this many uncertain parameters.
 _MAX_GAUSSIAN = 4
 # Nodes lighter than this lie six deviations out, where a model is often undefined.
 _NEGLIGIBLE = 1e-10
 # Draws that stand in for a law with neither a Gaussian rule nor a quantile function.
 _DRAWS = 2**18
-
-
-def parameter_columns(model: Model, names: Sequence[str], what: str) -> list[int]:
-    """Return the positions of `names` among the model's guessed parameters."""
-    if model.nominal is None:
-        raise InputError(
-            f"{what} needs a model with guessed parameters (Nonlinear, GLM or ODE); the designs "
-            "for this model do not depend on its parameters"
-        )
-    for name in names:
-        if name not in model.parameter_names:
-            raise InputError(
-                f"{what} has an " + unknown_name(name, model.parameter_names, "parameter")
-            )
-    return [model.parameter_names.index(name) for name in names]
-
-
-def scenarios(model: Model, columns: Sequence[int], nodes: Tensor) -> Tensor:
-    """Return (k, m) parameter vectors: `nodes` in the given columns, and nominal elsewhere."""
-    assert model.nominal is not None
-    values = model.nominal.to(nodes).repeat(len(nodes), 1)
-    values[:, list(columns)] = nodes
-    return values
 
 
 class Draws:
@@ -53,8 +33,8 @@ class Draws:
         table = Table(source)
         self._columns = {clean(table.headers[p]): table.numbers(p) for p in table.named_columns()}
 
-    def read(self, model: Model) -> tuple[list[int], Rule]:
-        """Return the parameters' positions and the weighted draws."""
+    def nodes(self, model: Model, level: int) -> Rule:
+        """Return the weighted draws."""
         spelled = {fold(name): name for name in model.parameter_names}
         columns, weights = {}, None
         for header, values in self._columns.items():
@@ -67,9 +47,12 @@ class Draws:
             raise InputError("the table of draws has no column for a parameter")
         nodes = torch.stack(list(columns.values()), 1)
         shares = as_weights(weights, len(nodes))
-        return parameter_columns(model, list(columns), "the prior"), Rule(
-            nodes[shares > 0], shares[shares > 0]
-        )
+        positions = parameter_columns(model, list(columns), "the prior")
+        return Rule(scenarios(model, positions, nodes[shares > 0]), shares[shares > 0])
+
+    def has_level(self, level: int, check: bool) -> bool:
+        """A table is used as it is."""
+        return level == 0
 
 
 class Independent:
@@ -87,8 +70,15 @@ class Independent:
                 )
         self.laws = dict(laws)
 
-    def rule(self, level: int) -> Rule:
+    def nodes(self, model: Model, level: int) -> Rule:
         """Return the rule of this level of refinement, from 0."""
+        nodes, weights = self._rule(level)
+        return Rule(self._vectors(model, nodes), weights)
+
+    def _vectors(self, model: Model, nodes: Tensor) -> Tensor:
+        return scenarios(model, parameter_columns(model, list(self.laws), "the prior"), nodes)
+
+    def _rule(self, level: int) -> Rule:
         laws, dim = list(self.laws.values()), len(self.laws)
         if dim > _MAX_GAUSSIAN:
             cube = sobol(16 * _FIRST_NODES * 2**level, dim, level).T
@@ -102,16 +92,18 @@ class Independent:
         kept = rule.weights > _NEGLIGIBLE
         return Rule(rule.nodes[kept], rule.weights[kept] / rule.weights[kept].sum())
 
-    def is_last(self, level: int) -> bool:
-        """Say whether a solve should stop refining at this level."""
-        return level >= 5 or 2 * len(self.rule(level).nodes) > MAX_NODES
+    def has_level(self, level: int, check: bool) -> bool:
+        """Say whether the rule of this level may be used."""
+        return check or (level <= _MAX_LEVEL and 2 * len(self._rule(level - 1).nodes) <= MAX_NODES)
 
-    def extremes(self) -> Tensor:
+    def extremes(self, model: Model) -> Tensor:
         """Return points with one parameter far into a tail, where no node may reach."""
         shares = torch.tensor([1e-4, 0.5, 1 - 1e-4], dtype=torch.float64, device=CPU)
         low, middle, high = torch.stack([_quantile(law, shares) for law in self.laws.values()], 1)
         axes = torch.ones_like(middle).diag().bool()
-        return torch.cat([torch.where(axes, low, middle), torch.where(axes, high, middle)])
+        return self._vectors(
+            model, torch.cat([torch.where(axes, end, middle) for end in (low, high)])
+        )
 
 
 def read_prior(prior: Any) -> Draws | Independent:

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..callables import is_overridden
 from ..errors import DesignError, ModelError
-from ..spaces import Space
+from ..information import as_features
+from ..spaces.base import Space
 from .base import Model
 from .formula import Formula
 
@@ -25,7 +27,7 @@ class UserModel(Model):
     def forward(self, points: Tensor) -> Tensor:
         return self.function(points.to(self._dtype or points.dtype))
 
-    def _on(self, space: Space) -> Model:
+    def on_space(self, space: Space) -> Model:
         """Try the function out, so that its faults are named before a solver meets them."""
         points = space.sample(7).to(self.device).requires_grad_(space.size is None)
         twin, failures = self._copy(), []
@@ -40,7 +42,7 @@ class UserModel(Model):
                 failures.append(error)
                 continue
             if isinstance(output, Tensor) and output.is_floating_point():
-                twin._precision = torch.finfo(twin._dtype or output.dtype).eps
+                twin.rounding_error = torch.finfo(twin._dtype or output.dtype).eps
             twin._check(space, points)
             return twin
         raise ModelError(
@@ -50,26 +52,57 @@ class UserModel(Model):
 
     def _check(self, space: Space, points: Tensor) -> None:
         with torch.enable_grad():
-            features = self._at(points, None)
+            features = self.vectors_at(points, None)
         reference = features.detach()
         if not reference.isfinite().all():
             return
         slack = (
-            1e6 * self._precision**1.3 * reference.abs().amax(1, keepdim=True)
+            1e6 * self.rounding_error**1.3 * reference.abs().amax(1, keepdim=True)
             + 1e-6 * reference.abs()
         )
-        if ((self._at(points[:3].detach(), None) - reference[:, :3]).abs() > slack[:, :3]).any():
+        if (
+            (self.vectors_at(points[:3].detach(), None) - reference[:, :3]).abs() > slack[:, :3]
+        ).any():
             raise ModelError(
                 "the model's output for a point depends on chance or on the other points in the "
                 "batch; each row must be a function of its own point alone"
             )
         if points.requires_grad and not features.requires_grad:
             shuffled = torch.where(space.discrete.to(points.device), points, points.roll(1, 0))
-            if not torch.equal(self._at(shuffled.detach(), None), reference):
+            if not torch.equal(self.vectors_at(shuffled.detach(), None), reference):
                 raise ModelError(
                     "the model is not differentiable in the factors. Write it with torch "
                     "operations, or use Levels or Candidates, which need no derivatives"
                 )
+
+
+class Restated(Model):
+    """A user's subclass of a built-in model, whose own `forward` replaces the parent's shortcuts."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.nominal)
+        self.model, self.parameter_names = model, model.parameter_names
+        self.rounding_error, self.relative_cost = model.rounding_error, model.relative_cost
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.model(points)
+
+    def on_space(self, space: Space) -> Model:
+        return Restated(self.model.on_space(space))
+
+    def is_weighted(self) -> bool:
+        return self.model.is_weighted()
+
+    def has_known_noise(self) -> bool:
+        return self.model.has_known_noise()
+
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+        if mean and self.is_weighted():
+            return self.model.vectors_at(points, values, mean)
+        twin, blocks = self.model._copy(), []
+        for twin.nominal in [self.nominal] if values is None else values:
+            blocks.append(as_features(twin(points), points))
+        return torch.stack(blocks)
 
 
 def frozen_copy(module: nn.Module) -> nn.Module:
@@ -81,7 +114,7 @@ def frozen_copy(module: nn.Module) -> nn.Module:
 def wrap(model: Any) -> Model:
     """Return a module or function as a `Model`."""
     if isinstance(model, Model):
-        return model
+        return Restated(model) if is_overridden(type(model), "forward") else model
     if not callable(model) or isinstance(model, type):
         raise ModelError(f"a model must be a module, a function or a formula, not {model!r}")
     return UserModel(model)
@@ -89,4 +122,6 @@ def wrap(model: Any) -> Model:
 
 def as_model(model: Any, space: Space) -> Model:
     """Return whatever the user passed as a `Model` on the factors of `space`."""
-    return Formula(model, space) if isinstance(model, str) else wrap(model)._on(space)
+    if isinstance(model, str):
+        return Formula(model, space)
+    return wrap(model).on_space(space)

@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .._tensors import CPU, EPSILON
 from ..errors import ModelError
 from ..factors import Factors
 from ..information import as_features
-from ..spaces import Space
+from ..spaces.base import Space
+from ..tensors import CPU, EPSILON
 
 
 class Coding(NamedTuple):
@@ -29,10 +29,10 @@ class Model(nn.Module):
     parameter_names: tuple[str, ...] = ()
     #: The guessed parameters, (m,), of a model whose regression vector depends on them.
     nominal: Tensor | None
-    # Relative rounding error of the regression vector.
-    _precision = EPSILON
-    # Work and memory for one entry of the regression vector, against those of a formula.
-    _expense = 1
+    #: Relative rounding error of the regression vector.
+    rounding_error = EPSILON
+    #: Work and memory for one entry of the regression vector, against those of a formula.
+    relative_cost = 1
 
     def __init__(self, nominal: Tensor | None = None) -> None:
         super().__init__()
@@ -43,26 +43,27 @@ class Model(nn.Module):
         """Where the model's tensors live."""
         return next((t.device for t in itertools.chain(self.buffers(), self.parameters())), CPU)
 
-    def _on(self, space: Space) -> "Model":
+    def on_space(self, space: Space) -> "Model":
         """Return this model reading its factors from the columns of `space`."""
         return self
 
-    def _coded(self, space: Space) -> Coding:
+    def coded_on(self, space: Space) -> Coding:
+        """Return a model with the same span that is better conditioned on `space`."""
         return Coding(self)
 
-    def _degree(self) -> int | None:
+    def polynomial_degree(self) -> int | None:
         """Return the total degree in the continuous factors, if the model is a polynomial."""
         return None
 
-    def _is_weighted(self) -> bool:
+    def is_weighted(self) -> bool:
         """Say whether f differs from the gradient of the mean, as it does unless the noise is 1."""
         return False
 
-    def _has_known_noise(self) -> bool:
+    def has_known_noise(self) -> bool:
         """Say whether the mean fixes the variance, as for counts and proportions."""
         return False
 
-    def _at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         """Return (k, n, r, m) vectors at the (k, m) parameter `values`, or the nominal ones.
 
         With `mean`, return the gradient of the mean response, not scaled by the noise.

@@ -5,12 +5,11 @@ import re
 from collections.abc import Iterator
 
 from ..errors import InputError, ModelError
-from ..expression import Expression, as_monomial
 from ..factors import Factors
-from ..spaces import Space
-from ..spaces.base import check_space
+from ..spaces.base import Space, check_space
+from ..text.expression import Expression, as_monomial
+from ..text.formula import MAX_TERMS, read_terms
 from .base import Model
-from .formula_text import MAX_TERMS, read_terms
 from .terms import Indicator, Term, Terms
 
 # A higher power is evaluated as an expression, not by repeated products.
@@ -27,7 +26,7 @@ class Formula(Terms):
     """
 
     def __init__(self, text: str, space: Space) -> None:
-        factors, components = check_space(space).factors, space._components()
+        factors, components = check_space(space).factors, space.mixture_columns()
         found = _entries(read_terms(text, factors, components), factors, components)
         entries = dict(itertools.islice(found, MAX_TERMS + 1))
         if not 0 < len(entries) <= MAX_TERMS:
@@ -35,10 +34,11 @@ class Formula(Terms):
         super().__init__(factors, list(entries.values()))
         self.text, self.parameter_names = text, tuple(entries)
 
-    def _on(self, space: Space) -> Model:
+    def on_space(self, space: Space) -> Model:
         if space.factors == self.factors:
             return self
-        twin = Formula(self.text, space).to(self.device)
+        twin = self._copy()
+        vars(twin).update(vars(Formula(self.text, space).to(self.device)))
         if twin.parameter_names != self.parameter_names:
             raise ModelError(
                 f"the formula {self.text!r} has other parameters on {space} than on the space it "

@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tensors import as_number, as_tensor
 from ..errors import ModelError, listing, unknown_name
 from ..factors import Factors, default_names
 from ..information import as_features
-from ..spaces import Space
+from ..spaces.base import Space
+from ..tensors import as_number, as_tensor
 from .adapter import wrap
 from .base import Coding, Model, describe_parameters
 from .families import FAMILIES, LINKS, choose
@@ -43,7 +43,7 @@ class GLM(Model):
 
     def _adopt(self, basis: Model) -> None:
         """Take `basis`, and put named coefficients in its order."""
-        self.basis, self._precision = basis, basis._precision
+        self.basis, self.rounding_error = basis, basis.rounding_error
         names = basis.parameter_names
         if self._keys is not None and isinstance(basis, Formula):
             for key in self._keys:
@@ -60,28 +60,30 @@ class GLM(Model):
         self.parameter_names = self._keys or names or default_names(len(self.nominal), "theta")
 
     def forward(self, points: Tensor) -> Tensor:
-        return self._at(points, None)[0].squeeze(1)
+        return self.vectors_at(points, None)[0].squeeze(1)
 
-    def _on(self, space: Space) -> Model:
+    def on_space(self, space: Space) -> Model:
         twin = self._copy()
-        basis = Formula(self._text or "", space) if self.basis is None else self.basis._on(space)
+        basis = (
+            Formula(self._text or "", space) if self.basis is None else self.basis.on_space(space)
+        )
         twin._adopt(basis.to(self.device) if self.basis is None else basis)
         twin._factors = space.factors
         return twin
 
-    def _coded(self, space: Space) -> Coding:
+    def coded_on(self, space: Space) -> Coding:
         assert self.basis is not None
-        coding, twin = self.basis._coded(space), self._copy()
+        coding, twin = self.basis.coded_on(space), self._copy()
         twin._output = None if coding.matrix is None else coding.model
         return coding._replace(model=twin)
 
-    def _is_weighted(self) -> bool:
+    def is_weighted(self) -> bool:
         return FAMILIES[self.family].power > 0
 
-    def _has_known_noise(self) -> bool:
+    def has_known_noise(self) -> bool:
         return FAMILIES[self.family].power == 1
 
-    def _at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         if self.basis is None:
             raise ModelError("a basis given as text needs a space: pass Formula(text, space)")
         points = points if points.is_floating_point() else points.double()

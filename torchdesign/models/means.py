@@ -11,11 +11,13 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from .._callables import ByName
-from .._tensors import as_number, as_tensor
+from ..callables import ByName
 from ..errors import DesignError, ModelError
-from ..expression import Expression
 from ..factors import Factors, default_names
+from ..tensors import as_number, as_tensor
+from ..text.derivatives import derivative
+from ..text.expression import Expression
+from ..text.program import Program
 
 
 class Mean(Protocol):
@@ -69,10 +71,26 @@ class TextMean:
         self._factors, self._names = factors, names
         self._expressions = [Expression(text, [*factors.names, *names]) for text in texts]
         check_names(factors, names, [name for e in self._expressions for name in e.names])
+        trees = [expression.tree for expression in self._expressions]
+        self._with_slopes = Program(
+            [*trees, *(derivative(t, name) for t in trees for name in names)]
+        )
 
     def __call__(self, points: Tensor, theta: Sequence[Tensor]) -> Tensor:
         values = self._factors.columns(points) | dict(zip(self._names, theta, strict=True))
         return torch.stack([e(values, theta[0]) for e in self._expressions], 1)
+
+    def with_jacobian(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (k, n, r) means and their (k, n, r, m) derivatives, at (k, m) parameters."""
+        named = dict(zip(self._names, values.T[..., None], strict=True))
+        shape, count = (len(values), len(points)), len(self._expressions)
+        columns = [
+            c.expand(shape) if isinstance(c, Tensor) else points.new_full((), c).expand(shape)
+            for c in self._with_slopes(self._factors.columns(points) | named)
+        ]
+        return torch.stack(columns[:count], -1), torch.stack(columns[count:], -1).view(
+            *shape, count, -1
+        )
 
 
 class Parameters(dict[Any, Tensor]):

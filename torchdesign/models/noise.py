@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._callables import ByName
-from .._tensors import as_tensor
+from ..callables import ByName
 from ..errors import ModelError
-from ..expression import Expression
 from ..factors import Factors
+from ..tensors import as_tensor
+from ..text.expression import Expression
 
 _MEAN_NAMES = ("mu", "mean")
 

@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import CHUNK
 from ..errors import ModelError
-from ..expression import Expression
 from ..factors import Factors, default_names
-from ..spaces import Space
-from ..spaces.base import check_space
+from ..spaces.base import Space, check_space
+from ..tensors import CHUNK
+from ..text.expression import Expression
 from . import means
 from .adapter import frozen_copy
 from .base import Model, check_points, describe_parameters
@@ -52,7 +51,7 @@ class MeanModel(Model):
         self._mean, self.factors = self._make_mean(space, factors), factors
         self._variance = None if source is None else Variance(source, factors, self.parameter_names)
 
-    def _on(self, space: Space) -> Model:
+    def on_space(self, space: Space) -> Model:
         twin = self._copy()
         twin._read(space, space.factors)
         return twin
@@ -62,40 +61,55 @@ class MeanModel(Model):
         if self.factors is None:
             model = self._copy()
             model._read(None, self._guess_factors(points.shape[-1]))
-        return model._at(points, None)[0].squeeze(1)
+        return model.vectors_at(points, None)[0].squeeze(1)
 
-    def _is_weighted(self) -> bool:
+    def is_weighted(self) -> bool:
         scaled = self._variance is not None or self._decorrelator is not None
         return scaled or FAMILIES[self.family].power > 0
 
-    def _has_known_noise(self) -> bool:
+    def has_known_noise(self) -> bool:
         return FAMILIES[self.family].power == 1
 
-    def _at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         assert self.factors is not None
         points = check_points(points, self.factors)
         values = (self.nominal[None] if values is None else values).to(points)
-        most = CHUNK // (8 * self._expense)
+        most = CHUNK // (8 * self.relative_cost)
         if len(values) * len(points) > most:
             # The graph of the mean is kept for each row, and can be far larger than the result.
             if len(values) > 1:
-                return torch.cat([self._at(points, part, mean) for part in values.chunk(2)])
-            return torch.cat([self._at(part, values, mean) for part in points.split(most)], 1)
+                return torch.cat([self.vectors_at(points, part, mean) for part in values.chunk(2)])
+            return torch.cat(
+                [self.vectors_at(part, values, mean) for part in points.split(most)], 1
+            )
+        if points.requires_grad and torch.is_grad_enabled():
+            points = points.view_as(points)
+            points.register_hook(_defined_part)
+        response, gradient = self._differentiate(points, values.detach())
+        is_defined = bool(torch.isfinite(gradient.detach().sum() + response.detach().sum()))
+        if not is_defined or (self.is_weighted() and not mean):
+            rows, theta = (
+                points.repeat(len(values), 1),
+                values.repeat_interleave(len(points), 0).unbind(1),
+            )
+            if not is_defined:
+                gradient = self._mend(gradient, response, rows, theta)
+            if not mean:
+                gradient = self._standardise(gradient, response, rows, theta)
+        return gradient.unflatten(0, (len(values), len(points)))
+
+    def _differentiate(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (k n, r) means, and their (k n, r, m) derivatives in the parameters."""
+        if isinstance(self._mean, means.TextMean):
+            response, gradient = self._mean.with_jacobian(points, values)
+            return response.flatten(0, 1), gradient.flatten(0, 1)
         keep_graph = points.requires_grad and torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             rows = (points if keep_graph else points.detach()).repeat(len(values), 1)
-            if keep_graph:
-                rows.register_hook(_defined_part)
-            theta = [v.repeat_interleave(len(points)).requires_grad_() for v in values.detach().T]
+            theta = [v.repeat_interleave(len(points)).requires_grad_() for v in values.T]
             response = self._mean(rows, theta)
             gradient = _jacobian(response, theta, keep_graph)
-        if not keep_graph:
-            response, theta = response.detach(), [column.detach() for column in theta]
-        if not torch.isfinite(gradient.sum() + response.sum()):
-            gradient = self._mend(gradient, response, rows, theta)
-        if not mean:
-            gradient = self._standardise(gradient, response, rows, theta)
-        return gradient.unflatten(0, (len(values), len(points)))
+        return response if keep_graph else response.detach(), gradient
 
     def _mend(
         self, gradient: Tensor, response: Tensor, rows: Tensor, theta: Sequence[Tensor]

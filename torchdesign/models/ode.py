@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._callables import ByName
-from .._tensors import as_number
+from ..callables import ByName
 from ..errors import DesignError, ModelError
-from ..expression import Expression
 from ..factors import Factors
-from ..spaces import Space
-from ..spaces.base import check_space
+from ..spaces.base import Space, check_space
+from ..tensors import as_number
+from ..text.expression import Expression
 from . import means
 from .nonlinear import MeanModel
 
@@ -31,7 +30,7 @@ class ODE(MeanModel):
     by default every state. `rtol` is the adaptive solver's tolerance. Needs the `ode` extra.
     """
 
-    _expense = 128
+    relative_cost = 128
 
     def __init__(
         self,
@@ -58,7 +57,7 @@ class ODE(MeanModel):
         self.rtol = as_number(rtol, "rtol")
         if not 1e-13 <= self.rtol <= 1e-3:
             raise ModelError(f"rtol must lie between 1e-13 and 1e-3, not {rtol}")
-        self._precision = self.rtol
+        self.rounding_error = self.rtol
         self._read(space, check_space(space).factors)
 
     def _make_mean(self, space: Space | None, factors: Factors) -> means.Mean:

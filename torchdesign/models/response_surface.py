@@ -5,10 +5,10 @@ import math
 
 from torch import Tensor
 
-from .._tensors import as_count, as_tensor
 from ..errors import InputError, ModelError
 from ..factors import Factors, default_names
-from ..spaces import Space
+from ..spaces.base import Space
+from ..tensors import as_count, as_tensor
 from .base import Coding, Model
 from .terms import Term, Terms
 
@@ -55,7 +55,7 @@ class ResponseSurface(Terms):
         products = [f"{a}:{b}" for a, b in itertools.combinations(names, 2)]
         self.parameter_names = ("Intercept", *names, *(f"{name}^2" for name in names), *products)
 
-    def _on(self, space: Space) -> Model:
+    def on_space(self, space: Space) -> Model:
         if space.dim != len(self.factors.names):
             raise ModelError(
                 f"ResponseSurface({len(self.factors.names)}) does not fit {space}, which has "
@@ -71,5 +71,5 @@ class ResponseSurface(Terms):
         twin._name_parameters()
         return twin
 
-    def _coded(self, space: Space) -> Coding:
-        return Coding(self) if self.orthonormal else super()._coded(space)
+    def coded_on(self, space: Space) -> Coding:
+        return Coding(self) if self.orthonormal else super().coded_on(space)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, as_tensor
-from ..expression import Expression
 from ..factors import Factors
-from ..spaces import Space
+from ..spaces.base import Space
+from ..tensors import CPU, as_tensor
+from ..text.expression import Expression
 from .base import Coding, Model, check_points
 
 
@@ -76,11 +76,11 @@ class Terms(Model):
         picked = [torch.addmm(s[0], atoms, s[1:]) for s in self._selectors.to(points)]
         return math.prod(picked[1:], start=picked[0])
 
-    def _degree(self) -> int | None:
+    def polynomial_degree(self) -> int | None:
         polynomial = all(isinstance(other, Indicator) for other in self._others)
         return max(sum(term.powers) for term in self._terms) if polynomial else None
 
-    def _coded(self, space: Space) -> Coding:
+    def coded_on(self, space: Space) -> Coding:
         """Centre each factor whose lower powers are all present: the span stays the same.
 
         Raw powers of a range far from zero lose their differences to rounding.

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import as_number, own_grad_mode
 from ..criteria.base import singular_error
 from ..criteria.names import as_criterion
-from ..criteria.objective import Objective
-from ..criteria.setting import Setting
 from ..errors import InputError, unknown_name
 from ..information import moment_root, moments
-from ..spaces import Space
+from ..objectives.protocol import Objective
+from ..objectives.regression import Regression
+from ..spaces.base import Space
+from ..tensors import as_number, own_grad_mode
 from .base import ParticleOptimizer, root_mean_square
 from .direction import Subproblem
 from .fields import Field, features_and_jacobian
@@ -56,6 +56,8 @@ class CWSA(ParticleOptimizer):
 
     #: The criterion's value after the last step.
     value = math.nan
+    #: The same as log phi(M), in which differences are log efficiencies.
+    log_information = math.nan
     #: `stationarity` as a share of the criterion's information, which is free of all units.
     relative_stationarity = math.inf
     #: How many eigenvalues, or pieces, the last subproblem had.
@@ -90,7 +92,7 @@ class CWSA(ParticleOptimizer):
             self._objective = (
                 criterion
                 if bound
-                else as_criterion(criterion)._bind(Setting.of(model, space, device))
+                else as_criterion(criterion).bind_objective(Regression.of(model, space, device))
             )
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -116,7 +118,10 @@ class CWSA(ParticleOptimizer):
                 positions.copy_(moved)
             # Loading a checkpoint casts state to the parameter's dtype, so it is kept in that.
             self.state[parts[0]].update(step.state, support=step.state["support"].to(parts[0]))
-            self._level, self.value = reached, float(objective.value(points.new_tensor(reached)))
+            self.log_information, self.value = (
+                reached,
+                float(objective.value(points.new_tensor(reached))),
+            )
             self.relative_stationarity, self.multiplicity = step.speed, step.multiplicity
             self.stationarity = step.speed * _slope(objective, level)
         return loss

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..spaces import Space
+from ..spaces.base import Space
 from .fields import Field
 
 
@@ -31,7 +31,7 @@ class Subproblem:
 
     def velocity(self, dual: Tensor) -> Tensor:
         """Return v, (n, d)."""
-        restrict = self.space._confine if self.rate else self.space.tangent
+        restrict = self.space.confine_step if self.rate else self.space.tangent
         return restrict(self.points, self.field(dual) * self.reach) / self.reach
 
     def gradient(self, velocity: Tensor) -> Tensor:
@@ -51,5 +51,5 @@ class Subproblem:
         if self.rate:
             return normals, slack.clamp_min(0) / (self.rate * self.gains)
         return normals, torch.zeros_like(slack).masked_fill(
-            ~self.space._touches(self.points, slack), torch.inf
+            ~self.space.touches_face(self.points, slack), torch.inf
         )

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import identity
-from ..criteria.objective import Face
+from ..objectives.protocol import Face
 from ..spaces.polyhedron import project_simplex
+from ..tensors import identity
 
 
 def features_and_jacobian(

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, as_count, as_number
 from ..errors import InputError, unknown_name
+from ..tensors import TINY, as_count, as_number
 from .direction import Subproblem
 
 # Iterations between checks of the gap, the only points at which a number leaves the device.

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import TINY
 from ..errors import ModelError
-from ..spaces import Space
+from ..spaces.base import Space
+from ..tensors import TINY
 from .base import ParticleOptimizer, root_mean_square
 
 # The farthest that the adaptive rule moves a particle, in unit coordinates: at first, and ever.

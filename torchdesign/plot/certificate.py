@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import distinct
 from ..errors import InputError
-from ..solve.result import Result
-from ..spaces import Space
+from ..report.result import Result
+from ..spaces.base import Space
 from ..spaces.quadrature import cartesian
+from ..tensors import distinct
 from . import canvas, ternary
 from .layout import AREA, chosen_factors, name_axes
 

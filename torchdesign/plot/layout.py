@@ -7,7 +7,7 @@ import numpy as np
 
 from ..design import Design
 from ..errors import InputError
-from ..solve.result import Result
+from ..report.result import Result
 from . import canvas, ternary
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._tensors import as_tensor
 from ..errors import InputError
-from ..solve.monitor import History
-from ..solve.result import Result
+from ..report.result import Result
+from ..runtime.progress import History
+from ..tensors import as_tensor
 from . import canvas
 
 if TYPE_CHECKING:
@@ -50,11 +50,7 @@ def convergence(
                 grid, values.min(0), values.max(0), color=line.get_color(), alpha=0.15, linewidth=0
             )
         entries.append((line, str(name)))
-        meaning = (
-            members[0]._solution.problem.criterion.meaning
-            if isinstance(members[0], Result)
-            else meaning
-        )
+        meaning = members[0].criterion.meaning if isinstance(members[0], Result) else meaning
     if optimum is not None:
         entries.append((ax.axhline(optimum, color="black", linestyle=":", linewidth=1), "Optimum"))
     canvas.label(ax, "step" if by == "step" else "seconds", meaning)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..solve.evaluation import Evaluation, read_design
-from ..solve.profile import local_efficiencies
-from ..spaces import Box, Space
+from ..report.evaluation import Evaluation, read_design
+from ..report.robustness import local_efficiencies
+from ..spaces.base import Space
+from ..spaces.box import Box
 from ..spaces.quadrature import cartesian
 from . import canvas
 
@@ -33,7 +34,7 @@ def fraction_of_design_space(evaluations: Any, *, ax: "Axes | None" = None) -> "
     """
     ax, entries = canvas.axes(ax), []
     for index, (name, item) in enumerate(canvas.labelled(evaluations).items()):
-        points = _evaluation(item)._solution.problem.space.sample(_SAMPLES)
+        points = _evaluation(item).space.sample(_SAMPLES)
         variances = item.prediction_variance(points).sort().values.cpu().numpy()
         entries.append(
             (ax.plot(np.linspace(0, 1, _SAMPLES), variances, **canvas.style(index))[0], name)

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import distinct
-from ..spaces import Space
+from ..spaces.base import Space
 from ..spaces.quadrature import cartesian
+from ..tensors import distinct
 from . import canvas
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def place(points: np.ndarray) -> np.ndarray:
 def mesh_points(space: Space) -> Tensor:
     """Return points that fill a region of three components, boundary and corners included."""
     shares = torch.from_numpy(np.linspace(-0.3, 1.3, 22))[:, None]
-    return distinct(space.project(space._in_box(cartesian([shares] * 3))))[0]
+    return distinct(space.project(space.in_bounding_box(cartesian([shares] * 3))))[0]
 
 
 def outline(ax: "Axes", space: Space) -> None:

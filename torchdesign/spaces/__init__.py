@@ -1,5 +1,6 @@
 """Regions in which experiments can be run."""
 
+from . import constrained, product  # noqa: F401 (they give `Space` its `where` and `*`)
 from .ball import Ball
 from .base import Space
 from .box import Box

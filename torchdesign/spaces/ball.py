@@ -1,5 +1,6 @@
 """The Euclidean ball."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, as_count, as_number, as_tensor
 from ..errors import SpaceError
 from ..factors import default_names
+from ..tensors import TINY, as_count, as_number, as_tensor
 from .base import Space
-from .quadrature import Rule, ball_rule
+from .quadrature import Chart, Rule, ball_rule, nested_heights
 
 
 class Ball(Space):
@@ -39,23 +40,31 @@ class Ball(Space):
     def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
         normals, slack = self.faces(points)
         outward = (normals[:, 0] * velocity).sum(-1, keepdim=True).clamp_min(0)
-        return velocity - normals[:, 0] * (outward * self._touches(points, slack))
+        return velocity - normals[:, 0] * (outward * self.touches_face(points, slack))
 
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
         offset = (points - self.center.to(points)) / self.radius
         length = offset.norm(dim=-1, keepdim=True)
         return (offset / length.clamp_min(TINY))[:, None], 1 - length
 
-    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+    def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         normals, slack = self.faces(points)
         excess = (normals[:, 0] * step).sum(-1, keepdim=True) - self.radius * slack.clamp_min(0)
         return step - normals[:, 0] * excess.clamp_min(0)
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
         normal = torch.from_numpy(generator.standard_normal((count, self.dim + 2)))
         return self.center + self.radius * normal[:, 2:] / normal.norm(dim=1, keepdim=True)
 
-    def _rule(self, order: int, most: int) -> Rule | None:
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
         rule = ball_rule(order, self.dim, most) if order**2 <= most else None
         return rule and Rule(self.center + self.radius * rule.nodes, rule.weights)
+
+    def cube_chart(self) -> Chart:
+        def place(_: Tensor, unit: Tensor) -> Rule:
+            angles = math.pi * unit
+            density = angles.sin().cumprod(1).prod(1)
+            return Rule(self.center + self.radius * nested_heights(angles.cos()), density)
+
+        return Chart(1, self.dim, place)

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity
+from ..callables import is_overridden
 from ..errors import SpaceError
 from ..factors import Factors, default_names
+from ..tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity
 from .polyhedron import project_polyhedron
-from .quadrature import Rule, cartesian, sobol
+from .quadrature import Chart, Rule, cartesian, sobol
 
 # A point this close to a face, in unit coordinates, lies on it: well above a projection's rounding.
 ON_FACE = 1e-9
@@ -22,17 +23,38 @@ _PROBE = 1e-7
 MAX_LISTED = 2**17
 # Rejection sampling gives up after this many draws for each point wanted.
 _REJECTION_BUDGET = 64
+# What built-in spaces state in closed form, and the defaults derive from `project`.
+_SHORTCUTS = (
+    *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step"),
+    *("draw_points", "corner_points", "coordinate_jumps", "quadrature_rule", "cube_chart"),
+)
 
 
 class Space:
     """A compact region of R^d. To define one, pass its bounding `ranges` and write `project`.
 
     Distances are measured in unit coordinates, x / `scale`, in which each range has length 2.
+    The methods from `touches_face` on are what solvers ask of a space. Each has a default.
     """
 
     convex = True
     #: The number of points of a finite space.
     size: int | None = None
+    #: Whether the continuous factors range over a polytope.
+    is_polytope = False
+    # Whether the region is given by its points, whatever `project` does.
+    _is_listed = False
+    # The spaces that `where` and `*` make are subclasses, and put themselves here.
+    _constrained: ClassVar[Callable[["Space", Sequence[Any]], "Space"]]
+    _product: ClassVar[Callable[["Space", "Space"], "Space"]]
+
+    def __init_subclass__(cls) -> None:
+        """A new `project` makes a new region, to which a built-in parent's shortcuts do not apply."""
+        super().__init_subclass__()
+        if is_overridden(cls, "project") and not cls._is_listed:
+            for name in _SHORTCUTS:
+                if not is_overridden(cls, name):
+                    setattr(cls, name, vars(Space)[name])
 
     def __init__(self, ranges: Mapping[str, Sequence[float]] | Sequence[Sequence[float]]) -> None:
         named = isinstance(ranges, Mapping)
@@ -67,7 +89,7 @@ class Space:
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Return (count, d) points drawn uniformly, as a float64 CPU tensor."""
         generator = np.random.default_rng(as_count(seed, "seed", 0))
-        return self._draw(as_count(count, "count"), generator)
+        return self.draw_points(as_count(count, "count"), generator)
 
     def contains(self, points: Tensor) -> Tensor:
         """Say which rows of (n, d) `points` lie in the space, up to rounding."""
@@ -78,7 +100,7 @@ class Space:
         """Project each row of `velocity` onto the tangent cone at its point."""
         scale = self.scale.to(points)
         normals, slack = self.faces(points)
-        normals = normals * self._touches(points, slack)[..., None]
+        normals = normals * self.touches_face(points, slack)[..., None]
         free = velocity / scale * ~self.discrete.to(points.device)
         return project_polyhedron(free, normals, torch.zeros_like(slack)) * scale
 
@@ -101,58 +123,59 @@ class Space:
 
         A constraint is text such as "x1 + 2*x2 <= 1", or a function whose value must be <= 0.
         """
-        from .constrained import Constrained
-
-        return Constrained(self, constraints)
+        return Space._constrained(self, constraints)
 
     def __mul__(self, other: "Space") -> "Space":
-        from .product import Product
-
-        return Product(self, other) if isinstance(other, Space) else NotImplemented
+        return Space._product(self, other) if isinstance(other, Space) else NotImplemented
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.names)})"
 
-    def _touches(self, points: Tensor, slack: Tensor) -> Tensor:
+    def touches_face(self, points: Tensor, slack: Tensor) -> Tensor:
+        """Say which of the (n, c) distances to faces are zero, up to rounding."""
         return slack <= ON_FACE + (_rounding(points) / self.scale.to(points)).amax(-1, True)
 
-    def _slide(self, points: Tensor, step: Tensor) -> Tensor:
+    def slide_within(self, points: Tensor, step: Tensor) -> Tensor:
         """Move feasible points by `step` in their continuous factors, staying feasible."""
         return points if self.size is not None else self.project(points + step)
 
-    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+    def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         """Project `step` onto the steps that the faces at `points`, taken as flat, allow."""
         normals, slack = self.faces(points)
         scale = self.scale.to(points)
         return project_polyhedron(step / scale, normals, slack.clamp_min(0)) * scale
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
+        """Return (count, d) uniform points."""
         if type(self).sample is not Space.sample:
             return self.sample(count, int(generator.integers(2**31))).to(self.low)
-        kept = self._reject(count, lambda n: self._in_box(generator.random((n, self.dim))))
-        rest = self._in_box(generator.random((count, self.dim)))
+        kept = self._reject(count, lambda n: self.in_bounding_box(generator.random((n, self.dim))))
+        rest = self.in_bounding_box(generator.random((count, self.dim)))
         return torch.cat([kept, self.project(rest)])[:count]
 
     def _reject(self, count: int, propose: Callable[[int], Tensor]) -> Tensor:
         """Return at most `count` proposals that lie in the space."""
         kept, batch = [], max(2 * count, 256)
-        for _ in range(_REJECTION_BUDGET // 2):
+        tries = _REJECTION_BUDGET // 2
+        for done in range(1, tries + 1):
             proposals = propose(batch)
             kept.append(proposals[self.contains(proposals)])
-            if sum(map(len, kept)) >= count:
+            found = sum(map(len, kept))
+            # At under half the rate that is needed, the remaining tries cannot succeed.
+            if found >= count or (2 * found + 8) * tries < count * done:
                 break
         return torch.cat(kept)[:count]
 
-    def _in_box(self, fractions: np.ndarray | Tensor) -> Tensor:
+    def in_bounding_box(self, fractions: np.ndarray | Tensor) -> Tensor:
         """Map [0, 1]^d onto the bounding box."""
         tensor = fractions if isinstance(fractions, Tensor) else torch.from_numpy(fractions)
         return torch.lerp(self.low, self.high, tensor)
 
-    def _components(self) -> tuple[int, ...]:
+    def mixture_columns(self) -> tuple[int, ...]:
         """Return the columns that form a mixture, if any do."""
         return ()
 
-    def _listed(self) -> Tensor | None:
+    def listed_points(self) -> Tensor | None:
         """Return every point of a finite space that is small enough to list."""
         return None
 
@@ -160,37 +183,64 @@ class Space:
         """Return the values of each factor at which optimal designs most often put points."""
         return list(torch.stack([self.low, (self.low + self.high) / 2, self.high], 1))
 
-    def _lattice_size(self) -> int:
+    def lattice_size(self) -> int:
         """Return the number of points in the whole lattice, before repeats are dropped."""
         return math.prod(map(len, self._marks()))
 
-    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
+    def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
         """Return the projected lattice of marks: all of it, or `most` random points."""
         marks = self._marks()
-        if self._lattice_size() <= most:
+        if self.lattice_size() <= most:
             return distinct(self.project(cartesian([m[:, None] for m in marks])))[0]
         picks = [m[torch.from_numpy(generator.integers(len(m), size=most))] for m in marks]
         centre = torch.stack([m[len(m) // 2] for m in marks])
         return distinct(self.project(torch.cat([torch.stack(picks, 1), centre[None]])))[0]
 
-    def _jumps(self, points: Tensor) -> Tensor:
-        """Return (n, j, d) feasible points that each set one factor to one of its marks."""
+    def corner_points(self, most: int) -> Tensor | None:
+        """Return the corners of a polytope, if there are at most `most`."""
+        if not self.is_polytope or 2**self.dim > most:
+            return None
+        return cartesian([ends[:, None] for ends in torch.stack([self.low, self.high], 1)])
+
+    def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return (q, d) feasible points that each set one factor of a point to one of its marks.
+
+        Also returns the (q,) rows of `points` that they came from.
+        """
         marks = self._marks()
         axes = torch.cat([torch.full_like(m, axis) for axis, m in enumerate(marks)]).long()
-        chosen = identity(self.dim, points)[axes].bool()
-        jumps = torch.where(chosen, torch.cat(marks).to(points)[:, None], points[:, None])
-        return self.project(jumps.flatten(0, 1)).view_as(jumps)
+        axes, values = axes.to(points.device), torch.cat(marks).to(points)
+        owner, mark = (points[:, axes] != values).nonzero().unbind(1)
+        return self.project(points[owner].scatter_(1, axes[mark, None], values[mark, None])), owner
 
-    def _rule(self, order: int, most: int) -> Rule | None:
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
         """Return a rule for the uniform measure, exact to degree 2 order - 1, of `most` nodes."""
-        listed = self._listed()
+        listed = self.listed_points()
         return None if listed is None else Rule.equal(listed)
 
-    def _spread(self, count: int, seed: int) -> Tensor:
+    def cube_chart(self) -> Chart | None:
+        """Return the space as the image of unit cubes, which an adaptive rule can subdivide."""
+        listed = self.listed_points()
+        if listed is not None:
+            return Chart(
+                len(listed),
+                0,
+                lambda piece, _: Rule(listed[piece], torch.ones_like(listed[piece, 0])),
+            )
+        if self.discrete.any():
+            return None
+        box = Chart(
+            1,
+            self.dim,
+            lambda _, unit: Rule(self.in_bounding_box(unit), torch.ones_like(unit[:, 0])),
+        )
+        return box.where(self.contains)
+
+    def even_points(self, count: int, seed: int) -> Tensor:
         """Return about `count` evenly spread uniform points, for integrals that have no rule."""
         if self.discrete.any():
             return self.sample(count, seed)
-        points = self._in_box(sobol(2 * count, self.dim, seed))
+        points = self.in_bounding_box(sobol(2 * count, self.dim, seed))
         points = points[self.contains(points)]
         return points if len(points) >= count // 16 else self.sample(count, seed)
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import identity
+from ..tensors import identity
 from .base import ON_FACE, Space
 from .quadrature import Rule, beta_rule, product
 
@@ -14,6 +14,8 @@ _MAX_ORDER = 2048
 
 class Box(Space):
     """A range for each factor: `Box({"dose": (0, 150)})`, or `Box([(-1, 1)] * 2)` for x1, x2."""
+
+    is_polytope = True
 
     def project(self, points: Tensor) -> Tensor:
         return points.clamp(self.low.to(points), self.high.to(points))
@@ -27,19 +29,19 @@ class Box(Space):
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return box_faces(self, points)
 
-    def _touches(self, points: Tensor, slack: Tensor) -> Tensor:
+    def touches_face(self, points: Tensor, slack: Tensor) -> Tensor:
         # Clamping is exact, and a support point can lie 1e-12 from the end of its range.
         return slack <= ON_FACE**2
 
-    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+    def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         return step.clamp(self.low.to(points) - points, self.high.to(points) - points)
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
-        return self._in_box(generator.random((count, self.dim)))
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
+        return self.in_bounding_box(generator.random((count, self.dim)))
 
-    def _rule(self, order: int, most: int) -> Rule | None:
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
         rule = product([beta_rule(order)] * self.dim, most) if order <= _MAX_ORDER else None
-        return rule and Rule(self._in_box(rule.nodes), rule.weights)
+        return rule and Rule(self.in_bounding_box(rule.nodes), rule.weights)
 
 
 def box_faces(space: Space, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, distinct, in_chunks
 from ..errors import SpaceError
 from ..factors import Factors, default_names
-from ..tables import Table, clean, is_table
+from ..tables.table import Table, clean, is_table
+from ..tensors import as_tensor, distinct, in_chunks, indices
 from .levels import Finite
 
 # In a product with other spaces, a search sweeps over this many rows at most.
@@ -57,21 +57,28 @@ class Candidates(Finite):
 
         return rows[in_chunks(nearest, points, len(rows))]
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         return self.rows[torch.from_numpy(generator.integers(len(self.rows), size=count))]
 
-    def _listed(self) -> Tensor:
+    def listed_points(self) -> Tensor:
         return self.rows
 
-    def _lattice_size(self) -> int:
+    def lattice_size(self) -> int:
         return len(self.rows)
 
-    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
-        return distinct(self.rows if len(self.rows) <= most else self._draw(most, generator))[0]
+    def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
+        return distinct(self.rows if len(self.rows) <= most else self.draw_points(most, generator))[
+            0
+        ]
 
-    def _jumps(self, points: Tensor) -> Tensor:
-        rows = self._lattice(_MAX_JUMPS, np.random.default_rng(len(points)))
-        return rows.to(points).expand(len(points), -1, -1)
+    def corner_points(self, most: int) -> Tensor | None:
+        return self.rows if len(self.rows) <= most else None
+
+    def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self.lattice_points(_MAX_JUMPS, np.random.default_rng(len(points))).to(points)
+        return rows.repeat(len(points), 1), indices(len(points), points).repeat_interleave(
+            len(rows)
+        )
 
 
 def _read(

@@ -8,16 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, distinct, in_chunks, indices
 from ..errors import SpaceError, listing
+from ..runtime import clock
+from ..tensors import TINY, distinct, in_chunks, indices
 from .base import Space
-from .box import Box
 from .constraint import Constraint, read_constraints
 from .polyhedron import project_polyhedron
 from .polytope import Polytope, is_empty
-from .product import Product
-from .quadrature import Rule
-from .simplex import Simplex
+from .quadrature import Chart, Rule
 
 # Feasible points kept to stand in wherever a projection fails, and to test convexity.
 _ANCHORS = 512
@@ -48,6 +46,7 @@ class Constrained(Space):
             self.constraints += read_constraints(source, base.factors, base.discrete, number)
         if not self.constraints:
             raise SpaceError("where() needs at least one constraint")
+        self.is_polytope = base.is_polytope and all(c.affine for c in self.constraints)
         self._anchors = self._find_anchors()
         if len(self._anchors) == 0:
             raise self._explain_emptiness()
@@ -90,7 +89,7 @@ class Constrained(Space):
 
     def _meets(self, points: Tensor) -> Tensor:
         def block(rows: Tensor) -> Tensor:
-            return self._touches(rows, -self._own_faces(rows)[1]).all(1)
+            return self.touches_face(rows, -self._own_faces(rows)[1]).all(1)
 
         return in_chunks(block, points, 8 * self.dim * len(self.constraints))
 
@@ -102,14 +101,14 @@ class Constrained(Space):
         if self.size is not None:
             return points, self._meets(points)
         scale, movable = self.scale.to(points), ~self.discrete.to(points.device)
-        pulls = 1 if self._linear else pulls
+        pulls = 1 if self.is_polytope else pulls
         points, rows, current = points.clone(), indices(len(points), points), points
         feasible = torch.ones_like(rows, dtype=torch.bool)
-        for count in range(pulls + (2 if self._linear else _FEASIBLE_STEPS)):
+        for count in range(pulls + (2 if self.is_polytope else _FEASIBLE_STEPS)):
             normals, slack = self._own_faces(current)
             if not 0 < count < pulls:
                 outside = (slack < -_MET).any(1)
-                feasible[rows] = self._touches(current, -slack).all(1)
+                feasible[rows] = self.touches_face(current, -slack).all(1)
                 if not outside.any():
                     break
                 rows, current, normals, slack = (
@@ -117,20 +116,16 @@ class Constrained(Space):
                 )
             pull = (targets[rows] - current) * (movable * (count < pulls) / scale)
             step = project_polyhedron(pull, *self._with_base(current, normals, slack))
-            points[rows] = current = self.base._slide(
+            points[rows] = current = self.base.slide_within(
                 current, step.nan_to_num(0.0).clamp(-4, 4) * movable * scale
             )
         else:
             feasible[rows] = self._meets(current)
         return points, feasible
 
-    def _slide(self, points: Tensor, step: Tensor) -> Tensor:
-        moved, feasible = self._descend(points + step, self.base._slide(points, step))
+    def slide_within(self, points: Tensor, step: Tensor) -> Tensor:
+        moved, feasible = self._descend(points + step, self.base.slide_within(points, step))
         return torch.where(feasible[:, None], moved, points)
-
-    @property
-    def _linear(self) -> bool:
-        return _is_polytope(self.base) and all(c.affine for c in self.constraints)
 
     def _inequalities(self) -> tuple[Tensor, Tensor]:
         normals, limits = self.faces(self.low[None])
@@ -138,25 +133,25 @@ class Constrained(Space):
 
     @functools.cached_property
     def _polytope(self) -> Polytope | None:
-        usable = self._linear and not self.discrete.any()
+        usable = self.is_polytope and not self.discrete.any()
         return Polytope(*self._inequalities()) if usable else None
 
     @functools.cached_property
     def _rows(self) -> Tensor | None:
-        rows = self.base._listed()
+        rows = self.base.listed_points()
         return None if rows is None else rows[self._meets(rows)]
 
-    def _components(self) -> tuple[int, ...]:
-        return self.base._components()
+    def mixture_columns(self) -> tuple[int, ...]:
+        return self.base.mixture_columns()
 
-    def _listed(self) -> Tensor | None:
+    def listed_points(self) -> Tensor | None:
         return self._rows
 
     def _find_anchors(self) -> Tensor:
         generator = np.random.default_rng(0)
         if self._rows is not None:
             return self._rows[:: max(1, len(self._rows) // (8 * _ANCHORS))]
-        if self._linear and not self.discrete.any() and is_empty(*self._inequalities()):
+        if self.is_polytope and not self.discrete.any() and is_empty(*self._inequalities()):
             return self.low.new_zeros(0, self.dim)
         return self._pushed_in(_ANCHORS, generator)
 
@@ -164,10 +159,10 @@ class Constrained(Space):
         """Return at most `count` feasible points, made by moving draws from the base."""
         kept = []
         for _ in range(32):
-            draws = self.base._draw(max(count, _ANCHORS), generator)
+            draws = self.base.draw_points(max(count, _ANCHORS), generator)
             moved, feasible = self._descend(draws, draws)
             kept.append(moved[feasible])
-            if sum(map(len, kept)) >= count:
+            if sum(map(len, kept)) >= count or (len(kept[-1]) and clock.should_stop()):
                 break
         return torch.cat(kept)[:count]
 
@@ -200,52 +195,68 @@ class Constrained(Space):
                     "for the constraint g(x) <= 0, computed with torch, rather than True or False"
                 )
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         points = self._rows
         if points is None:
             points = self.low.new_zeros(0, self.dim)
             if not any(c.equality for c in self.constraints) or self.size is not None:
-                points = self._reject(count, lambda size: self.base._draw(size, generator))
+                points = self._reject(count, lambda size: self.base.draw_points(size, generator))
             if len(points) < count and self._polytope is not None:
                 points = self.project(
                     self.low + self.scale * self._polytope.sample(count, generator)
                 )
             if len(points) < count:
-                points = torch.cat([self._pushed_in(count, generator), self._anchors])[:count]
-                points = self._stirred(points, generator)
+                points = self._stirred(count, generator)
             if len(points) == count:
                 return points
         return points[torch.from_numpy(generator.integers(len(points), size=count))]
 
-    def _stirred(self, points: Tensor, generator: np.random.Generator) -> Tensor:
+    def _stirred(self, count: int, generator: np.random.Generator) -> Tensor:
         """Spread points of the boundary through a region too small to hit by chance.
 
         Each proposes a step along the difference of two anchors. That is symmetric and has the
-        region's own size, so the points tend to the uniform law.
+        region's own size, so the points tend to the uniform law. On a curved equality no step stays
+        inside, and the points remain where they were pushed in.
         """
-        for _ in range(_STIRS * self.dim * (self.size is None)):
+        points = torch.cat([self._pushed_in(count, generator), self._anchors])[:count]
+        if self.size is not None or any(c.equality and not c.affine for c in self.constraints):
+            return points
+        for _ in range(_STIRS * self.dim):
+            if clock.should_stop():
+                break
             pairs = torch.from_numpy(generator.integers(len(self._anchors), size=(2, len(points))))
             lengths = torch.from_numpy(generator.random((len(points), 1))) / self.dim
             trial = points + lengths * self._anchors[pairs].diff(dim=0)[0] * ~self.discrete
             points = torch.where(self.contains(trial)[:, None], trial, points)
         return points
 
-    def _lattice_size(self) -> int:
-        return self.base._lattice_size()
+    def lattice_size(self) -> int:
+        return self.base.lattice_size()
 
-    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
-        return distinct(self.project(self.base._lattice(most, generator)))[0]
+    def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
+        return distinct(self.project(self.base.lattice_points(most, generator)))[0]
 
-    def _jumps(self, points: Tensor) -> Tensor:
-        jumps = self.base._jumps(points)
-        moved, feasible = self._descend(jumps.flatten(0, 1), jumps.flatten(0, 1))
-        return torch.where(
-            feasible.view(*jumps.shape[:2], 1), moved.view_as(jumps), points[:, None]
-        )
+    def corner_points(self, most: int) -> Tensor | None:
+        """Return the base's corners that remain. Climbs find those that the constraints make."""
+        corners = self.base.corner_points(most // len(self.constraints))
+        return None if corners is None else corners[self._meets(corners)]
 
-    def _rule(self, order: int, most: int) -> Rule | None:
+    def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        jumps, owner = self.base.coordinate_jumps(points)
+        moved, feasible = self._descend(jumps, jumps)
+        return moved[feasible], owner[feasible]
+
+    def cube_chart(self) -> Chart | None:
+        if self._rows is not None:
+            return super().cube_chart()
+        if self._polytope is not None:
+            return self._polytope.chart(self.low, self.scale)
+        chart = None if any(c.equality for c in self.constraints) else self.base.cube_chart()
+        return chart and chart.where(self._meets)
+
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
         if self._polytope is None:
-            return super()._rule(order, most)
+            return super().quadrature_rule(order, most)
         rule = self._polytope.rule(order, most) if order**2 <= most else None
         return rule and Rule(self.low + self.scale * rule.nodes, rule.weights)
 
@@ -253,10 +264,4 @@ class Constrained(Space):
         return f"{self.base}.where({', '.join(repr(c.text) for c in self.constraints)})"
 
 
-def _is_polytope(space: Space) -> bool:
-    """Say whether the continuous factors range over a polytope."""
-    if isinstance(space, Product):
-        return all(map(_is_polytope, space.parts))
-    if isinstance(space, Constrained):
-        return space._linear
-    return isinstance(space, Box | Simplex) or space.size is not None
+Space._constrained = Constrained

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._callables import ByName
-from .._tensors import row_gradient
+from ..callables import ByName
 from ..errors import SpaceError, unknown_name
-from ..expression import Expression, check_length, is_affine
 from ..factors import Factors
+from ..tensors import row_gradient
+from ..text.expression import Expression, check_length, is_affine
 
 _COMPARISON = re.compile(r"(<=|>=|==|!=|<|>|=)(?=(?:[^`]*`[^`]*`)*[^`]*$)")
 _LABEL = re.compile(r"""\s*`?([^`'"=!]+?)`?\s*(==|!=|=)\s*(['"])(.*)\3\s*""")

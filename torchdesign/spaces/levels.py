@@ -1,5 +1,6 @@
 """Factors that take a few listed values."""
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -9,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor
 from ..errors import SpaceError
 from ..factors import Factors
+from ..tensors import as_tensor, indices
 from .base import MAX_LISTED, Space
 from .quadrature import cartesian
 
@@ -22,7 +23,7 @@ _MAX_MARKS = 33
 class Finite(Space):
     """A space of finitely many points, which have no room to move."""
 
-    convex = False
+    convex, is_polytope, _is_listed = False, True, True
 
     def __init__(self, factors: Factors, columns: Iterable[Tensor], size: int) -> None:
         bounds = [(float(column.min()), float(column.max())) for column in columns]
@@ -66,11 +67,15 @@ class Levels(Finite):
             columns.append(values[(nearest + shift).clamp(0, len(values) - 1)])
         return torch.stack(columns, -1)
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         picks = [v[torch.from_numpy(generator.integers(len(v), size=count))] for v in self._values]
         return torch.stack(picks, 1)
 
-    def _listed(self) -> Tensor | None:
+    def listed_points(self) -> Tensor | None:
+        return self._rows
+
+    @functools.cached_property
+    def _rows(self) -> Tensor | None:
         assert self.size is not None
         return cartesian([v[:, None] for v in self._values]) if self.size <= MAX_LISTED else None
 
@@ -79,16 +84,17 @@ class Levels(Finite):
         pairs = zip(self._values, spots, strict=True)
         return [values[torch.from_numpy(spot.round()).long()] for values, spot in pairs]
 
-    def _jumps(self, points: Tensor) -> Tensor:
-        jumps = [super()._jumps(points)]
+    def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        jumps = [super().coordinate_jumps(points)]
         longest = max(map(len, self._values))
         if longest > _MAX_MARKS:
             axes = torch.ones_like(points[0]).diag().bool()
+            owner = indices(len(points), points).repeat_interleave(self.dim)
             strides = [2**power for power in range((longest // _MAX_MARKS).bit_length())]
             for shift in [*strides, *(-stride for stride in strides)]:
-                moved = self._shifted(points, shift)
-                jumps.append(torch.where(axes, moved[:, None], points[:, None]))
-        return torch.cat(jumps, 1)
+                moved = torch.where(axes, self._shifted(points, shift)[:, None], points[:, None])
+                jumps.append((moved.flatten(0, 1), owner))
+        return torch.cat([moved for moved, _ in jumps]), torch.cat([owner for _, owner in jumps])
 
 
 def _read_levels(name: str, given: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import TINY, in_chunks, indices
+from ..tensors import TINY, in_chunks, indices
 
 # Keeps the system solvable while dependent normals are active; refinement removes its bias.
 _RIDGE = 1e-11

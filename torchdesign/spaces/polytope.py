@@ -4,12 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .quadrature import Rule, simplex_rule
+from .quadrature import Chart, Rule, broken_stick, simplex_rule
 
 # A face that no point can leave by more than this, in unit coordinates, is an equality.
 _FLAT = 1e-9
 # Triangulating a polytope takes too long above this dimension.
 _MAX_TRIANGULATED = 6
+# Markov chains that run side by side: fewer would spend their time on the overhead of each step.
+_CHAINS = 512
+# Steps for each dimension after which a chain has forgotten its start, and between its draws.
+_BURN_IN, _THINNING = 20, 3
 
 
 def _minimise(cost: np.ndarray, normals: np.ndarray, limits: np.ndarray) -> np.ndarray | None:
@@ -46,13 +50,33 @@ class Polytope:
         self.dim: int = hull.shape[1]
 
     def sample(self, count: int, generator: np.random.Generator) -> Tensor:
-        """Return (count, d) nearly uniform points, each the end of its own hit-and-run chain."""
-        points = np.zeros((count, self.dim))
-        for _ in range(20 * self.dim):
-            direction = generator.standard_normal(points.shape)
-            rate = direction @ self._rows.T / (1 - points @ self._rows.T).clip(min=1e-300)
-            points += direction * generator.uniform(1 / rate.min(1), 1 / rate.max(1))[:, None]
-        return torch.from_numpy(self._centre + points @ self._axes.T)
+        """Return (count, d) nearly uniform points, from hit-and-run chains."""
+        points = np.zeros((min(count, _CHAINS), self.dim))
+        kept: list[np.ndarray] = []
+        while len(kept) * len(points) < count:
+            for _ in range((_THINNING if kept else _BURN_IN) * self.dim):
+                direction = generator.standard_normal(points.shape)
+                rate = self._rows @ direction.T / (1 - self._rows @ points.T).clip(min=1e-300)
+                points = (
+                    points
+                    + direction * generator.uniform(1 / rate.min(0), 1 / rate.max(0))[:, None]
+                )
+            kept.append(points)
+        return torch.from_numpy(self._centre + np.concatenate(kept)[:count] @ self._axes.T)
+
+    def chart(self, low: Tensor, scale: Tensor) -> Chart | None:
+        """Return a chart over a triangulation, for the points `low` + `scale` u."""
+        if not 0 < self.dim <= _MAX_TRIANGULATED:
+            return None
+        cells = self._cells()
+        volumes = torch.from_numpy(np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])))
+        corners = low + scale * torch.from_numpy(self._centre + cells @ self._axes.T)
+
+        def place(piece: Tensor, unit: Tensor) -> Rule:
+            shares, density = broken_stick(unit)
+            return Rule((shares[:, None] @ corners[piece])[:, 0], density * volumes[piece])
+
+        return Chart(len(cells), self.dim, place)
 
     def rule(self, order: int, most: int) -> Rule | None:
         """Return a Gaussian rule over a triangulation, or `None` if that is too large."""

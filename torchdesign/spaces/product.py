@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import distinct
 from ..factors import Factors, default_names
+from ..tensors import distinct
 from .base import MAX_LISTED, Space
-from .quadrature import Rule, cartesian, product
+from .quadrature import Chart, Rule, cartesian, product
 
 
 class Product(Space):
@@ -30,6 +30,7 @@ class Product(Space):
         self.scale = torch.cat([first.scale, second.scale])
         self.discrete = torch.cat([first.discrete, second.discrete])
         self.convex = first.convex and second.convex
+        self.is_polytope = first.is_polytope and second.is_polytope
         self.size = first.size * second.size if first.size and second.size else None
 
     def _split(self, *tensors: Tensor) -> Iterator[tuple[Space, list[Tensor]]]:
@@ -52,41 +53,54 @@ class Product(Space):
         normals = [pad(left, (0, right.shape[-1])), pad(right, (left.shape[-1], 0))]
         return torch.cat(normals, 1), torch.cat([near, far], 1)
 
-    def _slide(self, points: Tensor, step: Tensor) -> Tensor:
-        return torch.cat([part._slide(*own) for part, own in self._split(points, step)], -1)
+    def slide_within(self, points: Tensor, step: Tensor) -> Tensor:
+        return torch.cat([part.slide_within(*own) for part, own in self._split(points, step)], -1)
 
-    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
-        return torch.cat([part._confine(*own) for part, own in self._split(points, step)], -1)
+    def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
+        return torch.cat([part.confine_step(*own) for part, own in self._split(points, step)], -1)
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
-        return torch.cat([part._draw(count, generator) for part in self.parts], 1)
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
+        return torch.cat([part.draw_points(count, generator) for part in self.parts], 1)
 
-    def _components(self) -> tuple[int, ...]:
+    def mixture_columns(self) -> tuple[int, ...]:
         first, second = self.parts
-        return first._components() or tuple(first.dim + column for column in second._components())
+        return first.mixture_columns() or tuple(
+            first.dim + column for column in second.mixture_columns()
+        )
 
-    def _listed(self) -> Tensor | None:
+    def listed_points(self) -> Tensor | None:
         if self.size is None or self.size > 8 * MAX_LISTED:
             return None
-        first, second = (part._listed() for part in self.parts)
+        first, second = (part.listed_points() for part in self.parts)
         return None if first is None or second is None else cartesian([first, second])
 
-    def _lattice_size(self) -> int:
-        return math.prod(part._lattice_size() for part in self.parts)
+    def lattice_size(self) -> int:
+        return math.prod(part.lattice_size() for part in self.parts)
 
-    def _lattice(self, most: int, generator: np.random.Generator) -> Tensor:
-        blocks = [part._lattice(most, generator) for part in self.parts]
+    def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
+        blocks = [part.lattice_points(most, generator) for part in self.parts]
         if math.prod(map(len, blocks)) <= most:
             return cartesian(blocks)
         picks = [b[torch.from_numpy(generator.integers(len(b), size=most))] for b in blocks]
         return distinct(torch.cat(picks, 1))[0]
 
-    def _jumps(self, points: Tensor) -> Tensor:
-        (first, (left,)), (second, (right,)) = self._split(points)
-        one, two = first._jumps(left), second._jumps(right)
-        one = torch.cat([one, right[:, None].expand(-1, one.shape[1], -1)], -1)
-        two = torch.cat([left[:, None].expand(-1, two.shape[1], -1), two], -1)
-        return torch.cat([one, two], 1)
+    def corner_points(self, most: int) -> Tensor | None:
+        first = self.parts[0].corner_points(most)
+        second = None if first is None else self.parts[1].corner_points(most // max(len(first), 1))
+        return None if first is None or second is None else cartesian([first, second])
 
-    def _rule(self, order: int, most: int) -> Rule | None:
-        return product([part._rule(order, most) for part in self.parts], most)
+    def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        (first, (left,)), (second, (right,)) = self._split(points)
+        (one, early), (two, late) = first.coordinate_jumps(left), second.coordinate_jumps(right)
+        jumps = [torch.cat([one, right[early]], 1), torch.cat([left[late], two], 1)]
+        return torch.cat(jumps), torch.cat([early, late])
+
+    def cube_chart(self) -> Chart | None:
+        first, second = (part.cube_chart() for part in self.parts)
+        return first and second and first.times(second)
+
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
+        return product([part.quadrature_rule(order, most) for part in self.parts], most)
+
+
+Space._product = Product

@@ -1,14 +1,15 @@
 """Rules for integrating over intervals, simplices, balls and their products."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._tensors import CPU
+from ..tensors import CPU
 
 
 class Rule(NamedTuple):
@@ -28,12 +29,44 @@ class Rule(NamedTuple):
         return cls(torch.from_numpy(nodes)[:, None], torch.from_numpy(weights / weights.sum()))
 
 
+class Chart(NamedTuple):
+    """A space as the image of several unit cubes, the `pieces`, each of dimension `dim`.
+
+    `place` maps (n,) pieces and (n, dim) coordinates to points, and to the density of the uniform
+    measure there, up to a constant.
+    """
+
+    pieces: int
+    dim: int
+    place: Callable[[Tensor, Tensor], Rule]
+
+    def times(self, other: "Chart") -> "Chart":
+        """Return the chart of a product of spaces."""
+
+        def place(piece: Tensor, unit: Tensor) -> Rule:
+            first = self.place(piece // other.pieces, unit[:, : self.dim])
+            second = other.place(piece % other.pieces, unit[:, self.dim :])
+            return Rule(torch.cat([first.nodes, second.nodes], 1), first.weights * second.weights)
+
+        return Chart(self.pieces * other.pieces, self.dim + other.dim, place)
+
+    def where(self, contains: Callable[[Tensor], Tensor]) -> "Chart":
+        """Return the chart with no density at the points that `contains` rejects."""
+
+        def place(piece: Tensor, unit: Tensor) -> Rule:
+            points, density = self.place(piece, unit)
+            return Rule(points, density * contains(points))
+
+        return self._replace(place=place)
+
+
 def cartesian(blocks: Sequence[Tensor]) -> Tensor:
     """Return every combination of one row from each (n_i, d_i) block, side by side."""
-    rows = blocks[0]
-    for block in blocks[1:]:
-        rows = torch.cat([rows.repeat_interleave(len(block), 0), block.repeat(len(rows), 1)], 1)
-    return rows
+    if len(blocks) == 1:
+        return blocks[0]
+    left, right = cartesian(blocks[: len(blocks) // 2]), cartesian(blocks[len(blocks) // 2 :])
+    shape = (len(left), len(right), -1)
+    return torch.cat([left[:, None].expand(shape), right[None].expand(shape)], 2).flatten(0, 1)
 
 
 def product(rules: Sequence[Rule | None], most: float = math.inf) -> Rule | None:
@@ -58,8 +91,13 @@ def simplex_rule(order: int, corners: int, most: int) -> Rule | None:
     sticks = product([beta_rule(order, 1, corners - 1 - j) for j in range(corners - 1)], most)
     if sticks is None:
         return None
-    left = torch.nn.functional.pad((1 - sticks.nodes).cumprod(1), (1, 0), value=1.0)
-    return Rule(left * torch.nn.functional.pad(sticks.nodes, (0, 1), value=1.0), sticks.weights)
+    return Rule(broken_stick(sticks.nodes).nodes, sticks.weights)
+
+
+def broken_stick(shares: Tensor) -> Rule:
+    """Map [0, 1]^d onto barycentric coordinates (n, d + 1), with the density of that map."""
+    left = pad((1 - shares).cumprod(1), (1, 0), value=1.0)
+    return Rule(left * pad(shares, (0, 1), value=1.0), left[:, :-1].prod(1))
 
 
 def ball_rule(order: int, dim: int, most: int) -> Rule | None:
@@ -68,9 +106,12 @@ def ball_rule(order: int, dim: int, most: int) -> Rule | None:
     parts = product([beta_rule(order, shape, shape) for shape in shapes], most)
     if parts is None:
         return None
-    heights = 2 * parts.nodes - 1
-    radii = torch.nn.functional.pad((1 - heights**2).sqrt().cumprod(1)[:, :-1], (1, 0), value=1.0)
-    return Rule(heights * radii, parts.weights)
+    return Rule(nested_heights(2 * parts.nodes - 1), parts.weights)
+
+
+def nested_heights(heights: Tensor) -> Tensor:
+    """Map [-1, 1]^d onto the unit ball: each height is a share of the room that those before leave."""
+    return heights * pad((1 - heights**2).sqrt().cumprod(1)[:, :-1], (1, 0), value=1.0)
 
 
 def sobol(count: int, dim: int, seed: int) -> Tensor:

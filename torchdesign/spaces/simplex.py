@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import EPSILON, TINY, as_count, as_number, distinct
 from ..errors import SpaceError
-from .base import Space
+from ..tensors import EPSILON, TINY, as_count, as_number, distinct, identity
+from .base import ON_FACE, Space
 from .box import box_faces
 from .polytope import Polytope
-from .quadrature import Rule, simplex_rule
+from .quadrature import Chart, Rule, cartesian, simplex_rule
 
 
 class Simplex(Space):
@@ -22,6 +22,8 @@ class Simplex(Space):
 
     `ranges` is the number of components, their names, or (low, high) bounds as for a `Box`.
     """
+
+    is_polytope = True
 
     def __init__(self, ranges: int | Mapping[str, Any] | Sequence[Any], total: float = 1) -> None:
         self.total = as_number(total, "total")
@@ -47,8 +49,15 @@ class Simplex(Space):
         low, high = self.low.to(points), self.high.to(points)
         return _shift_and_clamp(points, low.expand_as(points), high.expand_as(points), self.total)
 
+    def contains(self, points: Tensor) -> Tensor:
+        outside = torch.maximum(self.low.to(points) - points, points - self.high.to(points))
+        excess = (points.sum(-1, True) - self.total).abs() / self.dim
+        return self.touches_face(
+            points, torch.maximum(outside, excess) / self.scale.to(points)
+        ).all(-1)
+
     def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
-        at_high, at_low = self._touches(points, box_faces(self, points)[1]).chunk(2, -1)
+        at_high, at_low = self.touches_face(points, box_faces(self, points)[1]).chunk(2, -1)
         reach = 2 * velocity.norm(dim=-1, keepdim=True)
         return _shift_and_clamp(velocity, -reach * ~at_low, reach * ~at_high, 0.0)
 
@@ -58,14 +67,67 @@ class Simplex(Space):
         off = (self.total - points.sum(-1, True)) / (math.sqrt(self.dim) * self.scale.to(points)[0])
         return torch.cat([normals, across, -across], 1), torch.cat([slack, off, -off], 1)
 
-    def _confine(self, points: Tensor, step: Tensor) -> Tensor:
+    def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         return self.project(points + step) - points
 
-    def _components(self) -> tuple[int, ...]:
+    def mixture_columns(self) -> tuple[int, ...]:
         return tuple(range(self.dim))
 
     def _marks(self) -> list[Tensor]:
         return [distinct(marks[:, None])[0][:, 0] for marks in super()._marks()]
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether no upper bound cuts the simplex."""
+        return bool(self.contains(self._mixtures(torch.ones_like(self.low).diag())).all())
+
+    def lattice_size(self) -> int:
+        return super().lattice_size() * (1 if self._is_whole else self.dim)
+
+    def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
+        """Under upper bounds, fill the components in a random order, a few of them only halfway.
+
+        Projected marks would share what is left among all components, and miss the corners.
+        """
+        if self._is_whole:
+            return super().lattice_points(most, generator)
+        shape = (min(most, 4 * self.lattice_size()), self.dim)
+        order = torch.from_numpy(generator.random(shape).argsort(1))
+        halved = torch.from_numpy(generator.random(shape) < 1 / self.dim)
+        amounts = torch.where(halved, 0.5, 1.0) * (self.high - self.low)[order]
+        left = self.total - self.low.sum() - (amounts.cumsum(1) - amounts)
+        filled = self.low + torch.zeros_like(amounts).scatter_(
+            1, order, left.clamp_min(0).minimum(amounts)
+        )
+        # The order of a sum changes its last digits, which must not make a new point.
+        digits = (self.project(filled) / self.scale / ON_FACE).round()
+        first = np.unique(distinct(digits)[1].numpy(), return_index=True)[1]
+        return self.project(filled[torch.from_numpy(first)])
+
+    def corner_points(self, most: int) -> Tensor | None:
+        """At a corner, every component but one is at a bound."""
+        if self.dim * 2 ** (self.dim - 1) > most:
+            return None
+        ends = cartesian([pair[:, None] for pair in torch.stack([self.low, self.high], 1)])
+        filled = ends + (self.total - ends.sum(1, True))
+        slack = ON_FACE * self.scale
+        fits = (ends == self.low) & (filled >= self.low - slack) & (filled <= self.high + slack)
+        row, column = fits.nonzero().unbind(1)
+        corners = ends[row].scatter_(1, column[:, None], filled[row, column, None])
+        return distinct(corners.clamp(self.low, self.high))[0]
+
+    def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Move an amount from one component to another: as much as the bounds allow, and half."""
+        above, below = self.high.to(points) - points, points - self.low.to(points)
+        room = torch.minimum(above[:, :, None], below[:, None]) * (1 - identity(self.dim, points))
+        owner, taker, giver = (room > ON_FACE * self.scale[0].item()).nonzero().unbind(1)
+        axes = identity(self.dim, points)
+        step = room[owner, taker, giver, None] * (axes[taker] - axes[giver])
+        jumps = torch.cat([points[owner] + step, points[owner] + step / 2])
+        return jumps.clamp(self.low.to(points), self.high.to(points)), owner.repeat(2)
+
+    def cube_chart(self) -> Chart | None:
+        return self._polytope.chart(self.low, self.scale)
 
     @functools.cached_property
     def _polytope(self) -> Polytope:
@@ -75,7 +137,7 @@ class Simplex(Space):
     def _mixtures(self, shares: Tensor) -> Tensor:
         return self.low + (self.total - self.low.sum()) * shares
 
-    def _draw(self, count: int, generator: np.random.Generator) -> Tensor:
+    def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         def propose(size: int) -> Tensor:
             return self._mixtures(torch.from_numpy(generator.dirichlet(np.ones(self.dim), size)))
 
@@ -84,10 +146,10 @@ class Simplex(Space):
             points = self.low + self.scale * self._polytope.sample(count, generator)
         return self.project(points)
 
-    def _rule(self, order: int, most: int) -> Rule | None:
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
         if order**2 > most:
             return None
-        if self.contains(self._mixtures(torch.ones_like(self.low).diag())).all():
+        if self._is_whole:
             rule = simplex_rule(order, self.dim, most)
             return rule and Rule(self._mixtures(rule.nodes), rule.weights)
         rule = self._polytope.rule(order, most)

@@ -1,0 +1,272 @@
+"""The calls that users make: each checks its arguments, and then calls down."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from .approximate.optimum import assess, solve_accurately
+from .approximate.posing import pose
+from .approximate.tuning import Goal
+from .certify.solution import Solution
+from .criteria.names import as_criterion
+from .design import Design, as_design
+from .errors import DesignWarning, InputError
+from .exact.restarts import best_sheet, check_runs
+from .exact.restrictions import Rules
+from .objectives.problem import Particles
+from .report.evaluation import Evaluation, make_evaluation, read_design
+from .report.result import Result, efficiency_sentence, make_result
+from .report.status import Status, cut_off_status
+from .runtime import clock
+from .runtime.clock import Clock
+from .runtime.parallel import check_jobs, run_tasks
+from .runtime.progress import Progress
+from .spaces.base import Space, check_space
+from .tensors import as_count, as_number, distinct, own_grad_mode
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# An integral over a prior that is still this uncertain, in log information, is worth a warning.
+_ROUGH_INTEGRAL = 1e-4
+# The optimum that a design is compared with is found to this, so that the bound is as tight. One
+# that is known less well than the second figure is worth a warning.
+_YARDSTICK = Goal(2e-7, is_yardstick=True)
+_LOOSE_YARDSTICK = 1e-4
+
+
+def optimal_design(
+    model: Any,
+    space: Space,
+    criterion: Any = "D",
+    *,
+    runs: int | None = None,
+    existing: Any = None,
+    replicates: bool = True,
+    min_distance: float | Mapping[str, float] | None = None,
+    snap: float | Mapping[str, float] | None = None,
+    restarts: int = 1,
+    tolerance: float = 1e-6,
+    time_limit: float | None = None,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> Result:
+    """Find the best design for `model` on `space`, with a lower bound on its efficiency.
+
+    Without `runs` the design has weights, and the bound reaches 1 - `tolerance`. With `runs` it
+    is the best run sheet of `restarts` searches, which `n_jobs` workers share. These need `runs`:
+
+    - `existing`: runs already made, as a data frame, array or `Design`.
+    - `replicates=False`: use each point, or row of a table, at most once.
+    - `min_distance`: keep runs this far apart, overall or as a mapping from factor to distance.
+    - `snap`: set factors only to multiples of this, overall or as a mapping from factor to step.
+
+    After `time_limit` seconds, or Ctrl-C, the best design so far is returned. `progress` forces
+    the progress bar on or off.
+    """
+    tolerance, seed = as_number(tolerance, "tolerance"), as_count(seed, "seed", 0)
+    restarts, n_jobs = as_count(restarts, "restarts"), check_jobs(n_jobs)
+    if not 1e-12 <= tolerance < 1:
+        raise InputError(f"tolerance must be at least 1e-12 and below 1, not {tolerance}")
+    if runs is None and not (replicates and all(o is None for o in (existing, min_distance, snap))):
+        raise InputError(
+            "existing, replicates, min_distance and snap need runs=, the number of new runs"
+        )
+    runs = None if runs is None else as_count(runs, "runs")
+    criterion = as_criterion(criterion)
+    with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress) as watch:
+        rules = Rules(check_space(space), replicates, min_distance, snap)
+        old = _read_existing(existing, space)
+        problem = clock.insist(lambda: pose(model, space, criterion, existing=old, runs=runs))
+        if runs is None:
+            solution = solve_accurately(
+                problem, Goal(tolerance), np.random.default_rng(seed), watch.record
+            )
+        else:
+            check_runs(problem, runs, rules)
+            solution = best_sheet(problem, runs, rules, tolerance, seed, restarts, n_jobs, watch)
+        clock.insist(_check_integral, solution)
+        result = clock.insist(
+            lambda: make_result(
+                solution, criterion, _status(solution, tolerance, runs), watch, runs
+            )
+        )
+    if result.status not in (Status.CONVERGED, Status.FINISHED):
+        message = f"{result.status.value} {efficiency_sentence(solution, None)}"
+        warnings.warn(message, DesignWarning, stacklevel=2)
+    return result
+
+
+def _status(solution: Solution, tolerance: float, runs: int | None) -> Status:
+    if solution.meets(tolerance) and not clock.current().interrupted:
+        return Status.CONVERGED
+    return cut_off_status() or (Status.STALLED if runs is None else Status.FINISHED)
+
+
+def _check_integral(solution: Solution) -> None:
+    """Warn if a finer rule for the prior gives the design another value."""
+    error = solution.integration_error
+    if error > _ROUGH_INTEGRAL:
+        warnings.warn(
+            f"the mean over the prior changes by {error:.1e} in relative terms under a finer rule, "
+            "so the value is only that accurate; a large table of draws fixes the rule yourself",
+            DesignWarning,
+            stacklevel=4,
+        )
+
+
+def _read_existing(existing: Any, space: Space) -> Design | None:
+    """Return the runs already made as an exact design."""
+    if existing is None:
+        return None
+    design = as_design(existing.combined if isinstance(existing, Result) else existing, space)
+    if design.runs is None:
+        raise InputError(
+            "existing runs must be whole runs, not weights: use design.round(runs), "
+            "or drop the weight column"
+        )
+    return design
+
+
+def _solve_one(arguments: Mapping[str, Any]) -> tuple[Result, list[Warning]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DesignWarning)
+        result = optimal_design(**{"progress": False, **arguments})
+    return result, [w.message for w in caught if isinstance(w.message, Warning)]
+
+
+def sweep(problems: Iterable[Mapping[str, Any]], *, n_jobs: int = 1) -> list[Result]:
+    """Solve each mapping of `optimal_design` arguments, and return the results in order.
+
+    Ctrl-C ends the whole sweep. The list then stops after the problems that had been begun, and the
+    unfinished ones among them have the status `INTERRUPTED`.
+
+    Tasks go through joblib, so `joblib.parallel_config(backend="dask")` sends them to a cluster.
+    """
+    problems, done = list(problems), {}
+    tasks = run_tasks(_solve_one, [(problem,) for problem in problems], check_jobs(n_jobs))
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(tasks):
+        for position, outcome in tasks:
+            done[position] = outcome
+            if outcome[0].status is Status.INTERRUPTED:
+                break
+    begun = max(done, default=-1) + 1
+    if all(result.status is not Status.INTERRUPTED for result, _ in done.values()):
+        begun = min(max(begun, len(done) + 1), len(problems))
+    results = []
+    for position in range(begun):
+        result, caught = done.get(position) or _unfinished(problems[position])
+        for warning in caught:
+            warnings.warn(warning, stacklevel=2)
+        results.append(result)
+    if begun < len(problems):
+        message = f"the sweep was interrupted, and has results for the first {begun} of its {len(problems)} problems"
+        warnings.warn(message, DesignWarning, stacklevel=2)
+    return results
+
+
+def _unfinished(arguments: Mapping[str, Any]) -> tuple[Result, list[Warning]]:
+    """Return the first design for a problem whose worker was stopped, to hold its place."""
+    result = _solve_one({**arguments, "time_limit": 0, "n_jobs": 1})[0]
+    status = Status.INTERRUPTED
+    return replace(result, status=status), [DesignWarning(status.value)]
+
+
+def _evaluations(
+    designs: list[Design], model: Any, space: Space, criterion: Any, seed: int, noise: float = 1.0
+) -> list[Evaluation]:
+    """Solve for the optimum once, and score each design against it."""
+    criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
+    used = [Particles(d.points, d.weights).keep(d.weights > 0) for d in designs]
+    scored = distinct(torch.cat([space.low[None][:0], *(d.points.cpu() for d in used)]))[0]
+    problem = clock.insist(lambda: pose(model, space, criterion, scored=scored))
+    with Progress(None) as watch:
+        optimum = solve_accurately(problem, _YARDSTICK, generator, watch.show, tidy=False)
+    evaluations = []
+    for design, particles in zip(designs, used, strict=True):
+        particles = Particles(*map(problem.here, particles))
+        solution = assess(
+            particles, optimum, _YARDSTICK, generator, space.contains(particles.points)
+        )
+        evaluations.append(make_evaluation(design, solution, criterion, noise))
+        _check_integral(solution)
+        if solution.is_cut_short:
+            warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=3)
+    if optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
+        warnings.warn(
+            "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
+            f"of {optimum.efficiency_bound:.4f}",
+            DesignWarning,
+            stacklevel=3,
+        )
+    return evaluations
+
+
+def evaluate(
+    design: Any,
+    model: Any,
+    space: Space,
+    criterion: Any = "D",
+    *,
+    noise: float = 1.0,
+    time_limit: float | None = None,
+    seed: int = 0,
+) -> Evaluation:
+    """Score a `Design`, `Result`, data frame or array of runs, made here or elsewhere.
+
+    The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
+    `noise` is the standard deviation of one run, for the standard errors and power.
+    """
+    if (noise := as_number(noise, "noise")) <= 0:
+        raise InputError(f"noise is a standard deviation, and must be positive, not {noise}")
+    with own_grad_mode(), clock.running(Clock(time_limit)):
+        return _evaluations([read_design(design, space)], model, space, criterion, seed, noise)[0]
+
+
+def compare(
+    designs: Any,
+    model: Any,
+    space: Space,
+    criteria: Any = ("D", "A", "E", "I"),
+    *,
+    time_limit: float | None = None,
+    seed: int = 0,
+) -> "pd.DataFrame":
+    """Return a table of efficiency bounds: a row for each design, a column for each criterion.
+
+    Both are lists, or mappings from the labels to show. `time_limit` is for each criterion.
+    """
+    import pandas as pd
+
+    if not isinstance(designs, Mapping):
+        designs = {f"design {number}": design for number, design in enumerate(designs, 1)}
+    if not isinstance(criteria, Mapping):
+        listed = [
+            as_criterion(c)
+            for c in (criteria if isinstance(criteria, list | tuple) else [criteria])
+        ]
+        names = [criterion.name for criterion in listed]
+        criteria = {
+            name if names.count(name) == 1 else f"{name} ({i + 1})": listed[i]
+            for i, name in enumerate(names)
+        }
+    table = {}
+    with own_grad_mode():
+        read = [read_design(design, space) for design in designs.values()]
+        for label, criterion in criteria.items():
+            with clock.running(Clock(time_limit)) as timer:
+                table[label] = [
+                    e.efficiency_bound for e in _evaluations(read, model, space, criterion, seed)
+                ]
+            if timer.interrupted:
+                warnings.warn(
+                    f"the comparison was interrupted during {label}", DesignWarning, stacklevel=2
+                )
+                break
+    return pd.DataFrame(table, index=list(designs))

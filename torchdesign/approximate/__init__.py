@@ -1,0 +1,1 @@
+"""Optimal designs with free weights."""

@@ -1,0 +1,154 @@
+"""Newton's equations for the weights and positions of particles."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..objectives.directions import Directions
+from ..objectives.problem import Problem
+from ..runtime import clock
+from ..search.stencil import Stencil, uphill
+from ..tensors import row_gradient
+from .iterate import Iterate
+
+# Rough nanoseconds for the overhead of one step, and for each operation in its large products.
+_STEP_WORK, _FLOP_WORK = 5e6, 0.05
+
+
+class Moves(NamedTuple):
+    """The q free directions of the particles, with the derivatives along them.
+
+    `slopes` and `stiffness` are those of the sensitivity for the supporting `matrix`, whose
+    gradient in the points is `gradient`.
+    """
+
+    stencil: Stencil
+    derivatives: Tensor
+    slopes: Tensor
+    stiffness: Tensor
+    matrix: Tensor
+    gradient: Tensor
+
+    @classmethod
+    def at(cls, problem: Problem, state: Iterate, earlier: "Moves | None") -> "Moves | None":
+        """Return `None` if no particle can move. The `earlier` gradient says which faces bind."""
+        space, points, matrix = problem.space, state.design.points, state.expansion.gradient
+
+        def measure(where: Tensor) -> tuple[Tensor, Tensor]:
+            with torch.enable_grad():
+                leaf = where.detach().requires_grad_()
+                features = problem.features(leaf)
+                return features.detach(), row_gradient(problem.sensitivity(features, matrix), leaf)
+
+        guess = measure(points)[1] if earlier is None else earlier.gradient
+        stencil = Stencil.around(
+            space, points, guess, math.sqrt(min(max(problem.noise, 1e-12), 1e-7))
+        )
+        if len(stencil.owner) == 0:
+            return None
+        # One batch for both ends, so that an adaptive model makes the same errors at each.
+        both = torch.cat([points, stencil.probes])
+        (features, gradient), count = measure(both), len(points)
+        ascent, probed = uphill(space, both, gradient).tensor_split([count])
+        owner, axis, stiffness = stencil.owner, stencil.axis, stencil.stiffness(ascent, probed)
+        derivatives = (features[:, count:] - features[:, owner]) / stencil.lengths[:, None, None]
+        blocks = stiffness[owner[:, None], axis[:, None], axis] * (owner[:, None] == owner)
+        slopes = stencil.slopes(gradient[:count] * space.scale.to(points))
+        return cls(stencil, derivatives, slopes, blocks, matrix, gradient[:count])
+
+
+class Duals(NamedTuple):
+    """Estimates of the multipliers of the weights' bounds (if they may change) and of kinks."""
+
+    bounds: Tensor | None
+    kinks: Any = None
+
+
+class NewtonSystem:
+    """Newton's equations at one iterate, for n changes of weight and then q moves.
+
+    Taking weight times move as the variable makes the problem concave, so the two have no cross
+    term of their own.
+    """
+
+    def __init__(
+        self, problem: Problem, state: Iterate, duals: Duals, moves: Moves | None, damping: float
+    ) -> None:
+        weights, features = state.design.weights, state.features
+        self._share, self._weights, self._bounds = problem.share, weights, duals.bounds
+        count = self._count = 0 if duals.bounds is None else len(weights)
+        self._directions = Directions(features, features)
+        self._slopes = state.sensitivity[:count] - state.sensitivity @ weights
+        if moves is not None:
+            owner = moves.stencil.owner
+            left = torch.cat(
+                [features[:, :count], 2 * weights[owner, None, None] * moves.derivatives], 1
+            )
+            self._directions = Directions(
+                left, torch.cat([features[:, :count], features[:, owner]], 1)
+            )
+            self._slopes = torch.cat([self._slopes, weights[owner] * moves.slopes])
+            if moves.matrix is not state.expansion.gradient:
+                difference = problem.share * (state.expansion.gradient - moves.matrix)
+                self._slopes[count:] += self._directions.pair(difference).sum(0)[count:]
+        scale = weights.new_full((1,), problem.share**2)
+        hessian, self._advance = state.expansion.curvature(self._directions, scale, duals.kinks)
+        if duals.bounds is not None:
+            hessian.diagonal()[:count] += duals.bounds / weights
+        if moves is not None:
+            hessian[count:, count:] += weights[owner, None] * moves.stiffness
+            hessian.diagonal()[count:] += damping * problem.share * weights[owner]
+        self._factor = _cholesky(hessian)
+        clock.spend(
+            _STEP_WORK + _FLOP_WORK * hessian.numel() * (len(hessian) / 3 + 4 * problem.width)
+        )
+
+    def solve(
+        self, mu: float, rates: Tensor | None = None, values: Tensor | None = None
+    ) -> tuple[Tensor, float]:
+        """Return the step whose changes of weight sum to zero, and the gain that it promises.
+
+        With (q, j) `rates`, the moves also satisfy moves @ rates = values.
+        """
+        count, extra = self._count, 0 if values is None else len(values)
+        sides = self._slopes.new_zeros(len(self._slopes), 1 + bool(count) + extra)
+        sides[:, 0], sides[:count, 1:2] = self._slopes, 1
+        wanted = sides.new_zeros(sides.shape[1] - 1)
+        if count:
+            sides[:count, 0] += mu / count / self._weights - mu
+        if rates is not None and values is not None:
+            sides[count:, -extra:], wanted[-extra:] = rates, values
+        half = torch.linalg.solve_triangular(self._factor, sides, upper=False)
+        inner = half[:, 1:].T @ half
+        multipliers = torch.linalg.solve_ex(inner[:, 1:], wanted - inner[:, 0]).result
+        combined = half[:, :1] + half[:, 1:] @ multipliers[:, None]
+        step = torch.linalg.solve_triangular(self._factor.T, combined, upper=True)[:, 0]
+        return step, float(step @ sides[:, 0])
+
+    def duals_after(self, step: Tensor, weights: Tensor, mu: float, smooth: bool) -> Duals:
+        """Return the new estimates, those of the bounds kept near their central values."""
+        kinks = None if smooth else self._advance(self._share * self._directions.combination(step))
+        if self._bounds is None:
+            return Duals(None, kinks)
+        barrier = mu / self._count
+        bounds = (barrier - self._bounds * step[: self._count]) / self._weights
+        return Duals(
+            bounds.clamp_min(0.01 * self._bounds).clamp(
+                barrier / weights / 30, barrier / weights * 1e3
+            ),
+            kinks,
+        )
+
+
+def _cholesky(hessian: Tensor) -> Tensor:
+    """Factor a matrix that rounding may have left just short of definite."""
+    diagonal = hessian.diagonal()
+    size = diagonal.abs().clamp_min(1e-14 * diagonal.max())
+    for boost in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3, 1.0):
+        diagonal += boost * size
+        factor, failed = torch.linalg.cholesky_ex(hessian)
+        if not failed:
+            return factor
+    return size.nan_to_num(1.0).sqrt().diag()

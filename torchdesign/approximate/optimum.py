@@ -1,0 +1,207 @@
+"""The optimal weights of any problem, with their certificate."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from ..certify.certificate import Certificate
+from ..certify.sensitivity import SensitivitySearch
+from ..certify.solution import Solution
+from ..objectives.problem import Particles, Problem
+from ..objectives.protocol import Objective
+from ..runtime import clock
+from ..runtime.progress import Listener, ignore
+from ..search.maximizer import Method
+from .column_generation import ColumnGeneration
+from .prior_rule import with_adequate_rule
+from .schedule import Schedule
+from .support_reduction import essential, reduce, without_twins
+from .tidying import tidied
+from .tuning import TUNING, Goal
+
+
+def solve(
+    problem: Problem,
+    goal: Goal,
+    generator: np.random.Generator,
+    listener: Listener = ignore,
+    *,
+    start: Particles | None = None,
+    tidy: bool = True,
+) -> Solution:
+    """Return the optimum, or the best design found when the clock stops the work."""
+    equivalent = problem.objective.equivalent() if problem.existing is None else None
+    if equivalent is not None:
+        return _through_equivalent(problem, *equivalent, goal, generator, start)
+    schedule = Schedule()
+    if problem.objective.has_unlisted_cases:
+        problem, start = _with_worst_cases(problem, goal, generator, listener, start, schedule)
+    return _certified(problem, goal, generator, listener, start, schedule, tidy)
+
+
+def solve_accurately(
+    problem: Problem,
+    goal: Goal,
+    generator: np.random.Generator,
+    listener: Listener = ignore,
+    *,
+    tidy: bool = True,
+) -> Solution:
+    """Solve, and solve again while the design shows that the rule for a prior is too coarse."""
+    solution = solve(problem, goal, generator, listener, tidy=tidy)
+    while (finer := with_adequate_rule(solution, goal.tolerance)) is not solution.problem:
+        refined = solve(finer, goal, generator, listener, start=solution.design, tidy=tidy)
+        if refined.certificate.method is Method.CUT_SHORT:
+            break
+        solution = refined
+    return solution
+
+
+def assess(
+    design: Particles,
+    optimum: Solution,
+    goal: Goal,
+    generator: np.random.Generator,
+    inside: Tensor | None = None,
+) -> Solution:
+    """Score any design against the `optimum`. If it refutes that, solve again from there."""
+    score = functools.partial(Solution.of, inside=inside)
+    solution = clock.insist(score, optimum.problem, design, optimum.certificate)
+    if (
+        solution.certificate.upper <= optimum.certificate.upper + goal.tolerance
+        or clock.should_stop()
+    ):
+        return solution
+    start = optimum.design.blend(design if inside is None else design.keep(inside), 0.5)
+    start = reduce(solution.problem, start)
+    again = solve(solution.problem, goal, generator, start=start, tidy=False)
+    if (
+        again.certificate.method is Method.CUT_SHORT
+        or again.certificate.upper >= solution.certificate.upper
+    ):
+        return solution
+    return clock.insist(score, solution.problem, design, again.certificate)
+
+
+def _certified(
+    problem: Problem,
+    goal: Goal,
+    generator: np.random.Generator,
+    listener: Listener,
+    start: Particles | None,
+    schedule: Schedule,
+    tidy: bool,
+) -> Solution:
+    """Generate columns, tidy and score the design; go on if that shows a missed peak or case."""
+    best, search = None, None
+    for _ in range(TUNING.refutations):
+        if search is None or search.problem is not problem:
+            search = clock.insist(SensitivitySearch, problem, generator)
+        solver = clock.insist(ColumnGeneration, search, goal, start, schedule, listener)
+        with clock.interruptible():
+            solver.run()
+        certificate = clock.insist(_certificate, solver)
+        start = solver.best.design
+        with clock.interruptible():
+            if tidy:
+                start = tidied(problem, start, _floor(solver, certificate), solver.best.is_polished)
+        found = clock.insist(
+            functools.partial(Solution.of, thorough=not goal.is_yardstick),
+            problem,
+            start,
+            certificate,
+        )
+        best = found if best is None else clock.insist(_better, best, found)
+        stands = found.problem is problem and found.certificate is certificate
+        if stands or best.efficiency_bound >= 1 - goal.tolerance or clock.should_stop():
+            break
+        problem, schedule.first_gap = found.problem, found.certificate.upper - found.level
+    assert best is not None
+    return best
+
+
+def _certificate(solver: ColumnGeneration) -> Certificate:
+    # The search for the worst case comes next, and needs its share of any overtime.
+    with clock.within(0.5 if solver.problem.objective.has_unlisted_cases else 1.0):
+        return solver.best.certificate(solver.target)
+
+
+def _floor(solver: ColumnGeneration, certificate: Certificate) -> float:
+    """Return the log information that tidying must keep: the goal, or most of what was reached."""
+    upper, level = certificate.upper, solver.best.level
+    return min(upper - 1.96 * solver.target, level - 0.1 * (upper - level))
+
+
+def _better(first: Solution, second: Solution) -> Solution:
+    """Return the better design with the lower bound, preferring searches that were finished.
+
+    Leaving worst cases out only raises the optimum, so either bound holds for the whole problem.
+    """
+    design = max(second, first, key=lambda s: (not s.is_provisional, s.level))
+    certificates = [
+        first.certificate.tested_at(second.design.points),
+        second.certificate.tested_at(first.design.points),
+    ]
+    lowest = min(certificates, key=lambda c: (c.method is Method.CUT_SHORT, c.upper))
+    return replace(design, certificate=lowest)
+
+
+def _with_worst_cases(
+    problem: Problem,
+    goal: Goal,
+    generator: np.random.Generator,
+    listener: Listener,
+    start: Particles | None,
+    schedule: Schedule,
+) -> tuple[Problem, Particles | None]:
+    """Solve roughly over the listed cases and add the answer's worst ones, until few are missed."""
+    accuracy, best, highest = TUNING.rough_tolerance, start, -math.inf
+    with clock.interruptible(), clock.within(TUNING.case_time):
+        for _ in range(TUNING.case_rounds):
+            search = SensitivitySearch(problem, generator)
+            solver = ColumnGeneration(search, Goal(accuracy), start, schedule, certifies=False)
+            solver.run()
+            start = without_twins(problem, solver.best.design, solver.best.level - accuracy)
+            listed, problem = problem.score(start), problem.sharpened(start, thorough=False)
+            level = problem.score(start)
+            schedule.first_gap = max(listed - level, accuracy)
+            if clock.should_stop():
+                break
+            if level > highest:
+                listener(problem.value(level))
+                best, highest = start, level
+            if max(listed - level, accuracy / 2) <= goal.tolerance / 2:
+                return problem, start
+            wanted = max(TUNING.case_accuracy * (listed - level), accuracy / 10, goal.tolerance)
+            accuracy = min(accuracy, wanted) if listed > level else goal.tolerance
+    return problem, best or start
+
+
+def _through_equivalent(
+    problem: Problem,
+    simpler: Objective,
+    optimum: float,
+    goal: Goal,
+    generator: np.random.Generator,
+    start: Particles | None,
+) -> Solution:
+    """Solve a simpler objective with the same optima, whose H serves with `optimum` as ceiling."""
+    stand_in, tight = problem.with_objective(simpler), replace(goal, fine=goal.fine / 4)
+    with clock.within(TUNING.case_time):
+        found = _certified(stand_in, tight, generator, ignore, start, Schedule(), tidy=False)
+    certificate, best = replace(found.certificate, ceiling=optimum), None
+    # A change of M that the simpler objective hardly feels can cost the real one its bound, so
+    # the second try shortens the design in a way that keeps M.
+    for shorten in (
+        lambda: tidied(stand_in, found.design, found.level - tight.tolerance, False),
+        lambda: reduce(stand_in, essential(stand_in, found.design, tight.tolerance**2 / 10)),
+    ):
+        solution = clock.insist(Solution.of, problem, clock.insist(shorten), certificate)
+        best = max(best or solution, solution, key=lambda s: (not s.is_provisional, s.level))
+        if best.meets(goal.tolerance) or clock.should_stop():
+            break
+    assert best is not None
+    return best

@@ -1,0 +1,60 @@
+"""Choosing a rule of integration over a prior that is fine enough for a design."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..certify.solution import Solution
+from ..objectives.problem import Particles, Problem
+from ..runtime import clock
+
+# Two rules of integration that agree to this, in log information, are fine enough.
+_INTEGRAL_TOLERANCE = 1e-6
+
+
+def with_adequate_rule(solution: Solution, tolerance: float, widest: float = math.inf) -> Problem:
+    """Return the problem under the first rule that a finer one confirms at this design.
+
+    A point's features may have up to `widest` entries.
+    """
+    problem = solution.problem
+    with clock.interruptible():
+        for light in _finer_rules(solution, tolerance):
+            if light.width > widest or (finer := problem.objective.finer()) is None:
+                break
+            problem = problem.with_objective(finer)
+    return solution.problem if problem is solution.problem or clock.should_stop() else problem
+
+
+def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Solution:
+    """Score a design under an adequate rule, where solving again under it would take too long.
+
+    The bound stays that of the coarse rule, less the errors that the rule makes on this design and
+    on its `optimum`.
+    """
+    coarse = fine = solution.problem
+    with clock.interruptible():
+        for fine in _finer_rules(solution, tolerance):  # noqa: B007
+            pass
+        if fine is not coarse:
+            level = fine.score(solution.design)
+            error = abs(level - solution.level) + abs(fine.score(optimum) - coarse.score(optimum))
+            certificate = replace(
+                solution.certificate, ceiling=solution.certificate.ceiling + error
+            )
+            return replace(solution, problem=fine, level=level, certificate=certificate)
+    return solution
+
+
+def _finer_rules(solution: Solution, tolerance: float) -> Iterator[Problem]:
+    """Yield the problem under ever finer rules, for scoring alone, until one is confirmed."""
+    problem, level = solution.problem, solution.level
+    points = problem.all_runs(solution.design).points
+    while (
+        level > -math.inf and (finer := problem.objective.finer(points)) and not clock.should_stop()
+    ):
+        problem = problem.with_objective(finer)
+        before, level = level, problem.score(solution.design)
+        if abs(level - before) <= max(tolerance, _INTEGRAL_TOLERANCE):
+            return
+        yield problem

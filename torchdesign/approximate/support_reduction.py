@@ -1,0 +1,215 @@
+"""Making a design short: merging near repeats, and dropping the points that M does not need."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..information import moments
+from ..objectives.directions import Directions
+from ..objectives.problem import Particles, Problem
+from ..runtime import clock
+from ..tensors import CHUNK, TINY, distinct, in_chunks, indices
+
+# A point whose f f^T lies this close to the span of the others', relative to its size, is in it.
+_DEPENDENT = 1e-13
+# A coordinate this near a round value, in unit coordinates, differs from it by solver error.
+_SNAP = 3e-6
+# Up to this many points `reduce` is too quick to be worth cutting short.
+_QUICK = 1000
+# With more parameters `reduce` takes minutes, and the solver keeps under m(m + 1)/2 points anyway.
+MAX_REDUCED = 110
+# Ways to shorten a design, boldest first: a radius to merge within, and the share of the mean
+# weight below which a point is dropped.
+SHORTENINGS = ((1e-1, 3e-2), (3e-2, 1e-3), (1e-3, 1e-5), (1e-6, 1e-7), (1e-9, 1e-11))
+
+
+def merge(problem: Problem, design: Particles, radius: float) -> Particles:
+    """Join each point to the heaviest one whose regression vector is within `radius` of its own.
+
+    Distance between whitened vectors knows neither the factors' units nor their many scales.
+    """
+    order = design.weights.argsort(descending=True, stable=True)
+    points, weights = design.points[order], design.weights[order]
+    vectors = _vectors(problem, points)
+    sizes = vectors.norm(dim=1)
+    close = _distances(vectors) <= radius * torch.minimum(sizes[:, None], sizes)
+    levels = points[:, problem.space.discrete.to(points.device)]
+    if levels.shape[1]:
+        close &= _equal_rows(levels)
+    close |= _equal_rows(points)
+    neighbours, group = close.cpu().numpy(), np.full(len(points), -1)
+    for index in range(len(points)):
+        if group[index] < 0:
+            group[neighbours[index] & (group < 0)] = index
+    leaders, members = (
+        torch.from_numpy(a).to(points.device) for a in np.unique(group, return_inverse=True)
+    )
+    if len(leaders) == len(points):
+        return design
+    total = weights.new_zeros(len(leaders)).index_add_(0, members, weights)
+    shift = torch.zeros_like(points[leaders]).index_add_(
+        0, members, weights[:, None] * (points - points[leaders][members])
+    )
+    centres = problem.space.slide_within(points[leaders], shift / total[:, None].clamp_min(TINY))
+    # Equal vectors can lie far apart, as a period does, and then their mean is no stand-in.
+    faithful = (_vectors(problem, centres) - vectors[leaders]).norm(dim=1) <= radius * sizes[
+        leaders
+    ]
+    return Particles(torch.where(faithful[:, None], centres, points[leaders]), total)
+
+
+def essential(problem: Problem, design: Particles, accuracy: float) -> Particles:
+    """Drop the weights, and merge the points, that weighing to `accuracy` leaves undecided."""
+    # The lightest points of a singular design are what holds its dual in place.
+    floor = 0.02 * accuracy if problem.objective.allows_singular else 1.5 * accuracy**0.5
+    level = problem.score(design)
+    # A light point can be all that a weak direction has, and then the floor must come down.
+    for share in (1.0, 0.1, 0.01):
+        heavy = design.keep(design.weights * len(design.weights) > share * floor)
+        if problem.score(heavy) >= level - accuracy**0.5:
+            break
+    return merge(problem, heavy, min(0.3, 3 * accuracy**0.5))
+
+
+def without_twins(problem: Problem, design: Particles, floor: float) -> Particles:
+    """Merge and drop points as boldly as keeps the log information above `floor`."""
+    for radius, negligible in SHORTENINGS:
+        trial = merge(
+            problem, design.keep(design.weights * len(design.weights) > negligible), radius
+        )
+        if problem.score(trial) >= floor:
+            return trial
+    return design
+
+
+def without_repeats(problem: Problem, points: Tensor, radius: float) -> Tensor:
+    """Drop each point whose regression vector is within `radius` of an earlier one's."""
+    vectors = _vectors(problem, points)
+    return points[~(_distances(vectors) <= radius * vectors.norm(dim=1)).tril(-1).any(1)]
+
+
+def snap(problem: Problem, design: Particles) -> Particles:
+    """Put coordinates that are all but at an end, the middle or zero exactly there."""
+    space, points = problem.space, design.points
+    marks = problem.here(
+        torch.stack(
+            [space.low, space.high, torch.zeros_like(space.low), (space.low + space.high) / 2]
+        )
+    )
+    distance, nearest = ((points[:, None] - marks).abs() / space.scale.to(points)).min(1)
+    near = (distance < _SNAP) & (distance > 0) & ~space.discrete.to(points.device)
+    if not near.any():
+        return design
+    snapped = torch.where(near, marks.gather(0, nearest), points)
+    # A mixture's other components must take up the difference.
+    inside = space.slide_within(points, snapped - points)
+    snapped = torch.where(
+        (inside - snapped).abs() < 1e-14 * space.scale.to(points), snapped, inside
+    )
+    before, after = _vectors(problem, torch.cat([points, snapped])).chunk(2)
+    harmless = (after - before).norm(dim=1) <= 30 * _SNAP * before.norm(dim=1)
+    return Particles(torch.where(harmless[:, None], snapped, points), design.weights)
+
+
+def _vectors(problem: Problem, points: Tensor) -> Tensor:
+    return problem.features(points).transpose(0, 1).flatten(1)
+
+
+def _equal_rows(rows: Tensor) -> Tensor:
+    label = distinct(rows)[1]
+    return label[:, None] == label
+
+
+def _distances(vectors: Tensor) -> Tensor:
+    exact = len(vectors) ** 2 * vectors.shape[1] < CHUNK
+    return torch.cdist(
+        vectors,
+        vectors,
+        compute_mode="donot_use_mm_for_euclid_dist" if exact else "use_mm_for_euclid_dist",
+    )
+
+
+def reduce(problem: Problem, design: Particles) -> Particles:
+    """Return a design with the same M, or a larger multiple, whose f f^T are independent.
+
+    This is Caratheodory's argument, and leaves at most m(m + 1)/2 points. A large design is
+    halved again and again, by applying it to groups of points, while time remains.
+    """
+    features = problem.features(design.points)
+    rows, columns = torch.triu_indices(problem.size, problem.size, device=features.device)
+    groups = max(256, len(rows) * problem.scenarios * 3 // 4)
+    while len(design.points) > 1.5 * groups:
+        if clock.should_stop():
+            return design
+        count = len(design.points)
+        spare = -count % groups
+        weights = pad(design.weights, (0, spare)).view(-1, groups).T
+        members = pad(features, (0, 0, 0, 0, 0, spare)).unflatten(1, (-1, groups)).transpose(1, 2)
+        mass = weights.sum(1)
+        means = in_chunks(
+            lambda g, m=members, w=weights / mass[:, None]: (
+                moments(m[:, g], w[g])[..., rows, columns].transpose(0, 1).flatten(1)
+            ),  # type: ignore[misc]
+            indices(groups, mass),
+            problem.scenarios * problem.size**2,
+        )
+        kept = _independent(means @ means.T, mass)
+        weights = (weights * (kept / mass)[:, None]).T.flatten()[:count]
+        design, features = (
+            Particles(design.points, weights).keep(weights > 0),
+            features[:, weights > 0],
+        )
+        groups = max(2 * int((kept > 0).sum()), 256)
+    if len(design.points) > _QUICK and clock.should_stop():
+        return design
+    eye = torch.ones_like(features[:, 0, 0]).diag_embed()
+    weights = _independent(Directions(features, features).gram(eye, eye), design.weights)
+    return Particles(design.points, weights).keep(weights > 0)
+
+
+def _independent(gram: Tensor, weights: Tensor) -> Tensor:
+    """Return weights with the same sum of vectors, on independent ones, given their Gram matrix."""
+    sizes = gram.diagonal().sqrt().clamp_min(TINY).cpu()
+    gram = gram.cpu().div_(sizes).div_(sizes[:, None])
+    if len(gram) <= 64:
+        # Most designs are small and independent already, and need not wait for scipy's import.
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        if not failed and factor.diagonal().min() ** 2 > 1e3 * _DEPENDENT:
+            return weights
+    mass = _pivot(gram.numpy(), (weights.cpu() * sizes).numpy(), 1 / sizes.numpy())
+    # When two weights reach zero in one pivot, one of them stays behind as rounding.
+    mass[mass < _DEPENDENT * mass.max()] = 0
+    return (torch.from_numpy(mass) / sizes).to(weights)
+
+
+def _pivot(gram: np.ndarray, mass: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Shift `mass` along the null space of `gram`, never raising its cost, until none is left."""
+    from scipy.linalg import blas, lapack, solve_triangular
+
+    factor, order, rank, _ = lapack.dpstrf(gram.T, overwrite_a=True, tol=_DEPENDENT * len(gram))
+    basic, others = order[:rank] - 1, order[rank:] - 1
+    lightest = np.argsort(mass[others], kind="stable")
+    others = others[lightest]
+    tableau = np.asfortranarray(
+        solve_triangular(factor[:rank, :rank], factor[:rank, rank:][:, lightest])
+    )
+    held, result = mass[basic], np.zeros_like(mass)
+    for position, index in enumerate(others):
+        column = tableau[:, position]
+        # Emptying this point into the basis keeps M; so does the reverse, which may be cheaper.
+        sign = -1 if cost[basic] @ column > cost[index] * (1 + 1e-9) else 1
+        drain = -sign * column
+        room = np.where(drain > 1e-9, held, np.inf) / np.maximum(drain, 1e-9)
+        row = int(room.argmin())
+        if sign == 1 and room[row] >= mass[index]:
+            held = np.maximum(held + mass[index] * column, 0)
+            continue
+        held = np.maximum(held - room[row] * drain, 0)
+        held[row], basic[row] = mass[index] - sign * room[row], index
+        rest = tableau[:, position + 1 :]
+        if rest.size:
+            ratios, column[row] = rest[row] / column[row], column[row] - 1
+            blas.dger(-1.0, column, ratios, a=rest, overwrite_a=True)
+    result[basic] = held
+    return result

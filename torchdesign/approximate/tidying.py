@@ -1,0 +1,77 @@
+"""From the solver's particles to a design that a person can read, at no cost to its bound."""
+
+import math
+
+from ..objectives.problem import Particles, Problem
+from ..runtime import clock
+from .interior_point import InteriorPoint
+from .support_reduction import MAX_REDUCED, SHORTENINGS, merge, reduce, snap
+from .tuning import TUNING
+
+# Designs up to this many points times factors get a last Newton polish of their positions.
+_MAX_POLISHED = 160
+# The gap to which weights are polished. A singular design needs it: its points must make the
+# target estimable, and they miss by about the smoothing.
+_POLISH = 1e-10
+
+
+def tidied(problem: Problem, design: Particles, floor: float, is_polished: bool) -> Particles:
+    """Return the shortest design tried whose log information reaches `floor`, or else the best."""
+    short = _shorten(problem, design, floor, is_polished)
+    snapped = snap(problem, short)
+    return (
+        snapped
+        if snapped is short or problem.score(snapped) >= min(floor, problem.score(short))
+        else short
+    )
+
+
+def _shorten(problem: Problem, design: Particles, floor: float, is_polished: bool) -> Particles:
+    best, best_level = design, -math.inf
+    for radius, negligible in SHORTENINGS[1:]:
+        if best_level > -math.inf and clock.should_stop():
+            return design
+        trial = design.keep(design.weights * len(design.weights) > negligible)
+        trial = merge(problem, trial, radius)
+        trial = reduce(problem, trial) if problem.size <= MAX_REDUCED else trial
+        if is_polished and problem.objective.is_smooth and len(trial.points) == len(design.points):
+            return design
+        trial, level = _polish(problem, trial, floor, radius, negligible)
+        if level >= floor:
+            return trial
+        if level > best_level:
+            best, best_level = trial, level
+    return best
+
+
+def _polish(
+    problem: Problem,
+    design: Particles,
+    floor: float,
+    radius: float,
+    negligible: float,
+) -> tuple[Particles, float]:
+    objective, level = problem.objective, problem.score(design)
+    small = design.points.numel() <= _MAX_POLISHED
+    if (
+        level >= floor and not (small and (objective.is_smooth or objective.allows_singular))
+    ) or clock.should_stop():
+        return design, level
+    if level == -math.inf and not objective.allows_singular:
+        return design, level
+    move = problem.space.size is None and (
+        small or (level < floor and design.points.numel() <= 4 * _MAX_POLISHED)
+    )
+    # Among many worst cases, a point that moves slips between those that are listed.
+    move &= not objective.has_unlisted_cases or len(design.points) <= TUNING.moving_under_cases
+    start = 1e-5 if level == -math.inf else min(max(floor - level, 1e-8), 1e-2)
+    target = _POLISH if objective.is_smooth or objective.allows_singular else 3e-8
+    polished = InteriorPoint(problem, move=move).run(design, start, target, steps=30).design
+    polished = merge(
+        problem,
+        polished.keep(polished.weights > 1e-2 * negligible * polished.weights.max()),
+        radius,
+    )
+    reached = problem.score(polished)
+    # A singular design that scores a little higher only because it is not quite estimable loses.
+    return (polished, reached) if reached >= min(level - 1e-12, floor) else (design, level)

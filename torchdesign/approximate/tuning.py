@@ -1,0 +1,121 @@
+"""The tuning numbers of column generation. They change its speed, and never what a bound means."""
+
+import math
+from dataclasses import dataclass
+
+from ..objectives.problem import Particles, Problem
+from ..runtime import clock
+from .interior_point import MAX_PARTICLES
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Gaps and accuracies are in log information."""
+
+    #: Above this many points, a first-order method finds their weights sooner than Newton's.
+    first_order_above: int = 300
+    #: A start whose whitened M has an eigenvalue below this misses too much, and is completed.
+    poor_start: float = 1e-3
+    #: Accuracy of the first weights, and of later ones as a share of the gap.
+    first_accuracy: float = 1e-2
+    accuracy_share: float = 0.03
+    #: The barrier starts at this share of the gap, and new points get that share of the weight.
+    barrier_share: float = 0.3
+    #: A gap within this factor of the weights' own error calls for better weights, not new points.
+    #: A large support is dear to extend, and its dual misses other points by more.
+    leeway: float = 2.0
+    large_leeway: float = 200.0
+    #: The lattice is left once other points show a gap this many times wider.
+    lattice_leeway: float = 10.0
+    #: Points at hand are enough while they show a gap above this.
+    rough_gap: float = 0.03
+    #: Newton's method moves at most this many points, in so many steps. It moves more once the
+    #: weights are `settled` to that accuracy and there are no kinks, and fewer under worst cases,
+    #: whose many kinks make its steps short.
+    moving: int = 48
+    move_steps: int = 30
+    many_moving: int = 128
+    settled: float = 3e-5
+    moving_under_cases: int = 16
+    #: The unknowns of a move, squared and times the entries of a point's features, are at most this.
+    move_work: float = 3e7
+    #: A move pays if the gap then falls to this share. Each that does not doubles the wait.
+    move_gain: float = 0.3
+    #: A search finds peaks to this share of the gap, or of the target.
+    search_share: float = 0.03
+    #: A point stays if its weight is above this share of the mean, or if its sensitivity is within
+    #: so many barriers of the top.
+    light: float = 0.03
+    nearly_useful: tuple[float, float] = (2.0, 30.0)
+    #: Points whose regression vectors are closer than this times the root of the gap are one.
+    twin_radius: float = 1.0
+    #: A round makes progress if the gap falls to this share. After so many rounds without, no point
+    #: is dropped any more, since that can send the dual in circles; after so many, the solve stalls.
+    progress: float = 0.9
+    cycling: int = 4
+    patience: int = 16
+    #: A sensitivity this high may be a pole of the model, which no design could ever answer.
+    suspicious: float = 100.0
+    #: Rounds of adding worst cases, and of going on after a design has refuted its own certificate.
+    case_rounds: int = 60
+    refutations: int = 12
+    #: While worst cases are missing, the design is solved to this share of what they cost it.
+    case_accuracy: float = 0.2
+    #: The share of the time for listing them. The rest is for the last, thorough searches.
+    case_time: float = 0.8
+    #: A goal that has spent its work settles for this tolerance.
+    rough_tolerance: float = 1e-2
+
+
+TUNING = Tuning()
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The `fine` tolerance, until the clock has counted so much `work`; then a rough one."""
+
+    fine: float
+    work: float = math.inf
+    #: Whether only the bound on the optimum is wanted, to compare other designs with.
+    is_yardstick: bool = False
+
+    @property
+    def tolerance(self) -> float:
+        """The share of efficiency that may be lost."""
+        return (
+            self.fine
+            if clock.current().work < self.work
+            else max(self.fine, TUNING.rough_tolerance)
+        )
+
+    def loss(self, problem: Problem) -> float:
+        """Return the log information that may be lost, once the model's own error is given away."""
+        margin = problem.objective.margin
+        return max(self.tolerance - margin, margin)
+
+
+def batch_size(problem: Problem) -> int:
+    """Return the points that one round may add: half of what an optimum can need."""
+    size = problem.size
+    return min(max(32, 2 * size, size * (size + 1) // 4), MAX_PARTICLES // 4)
+
+
+def capacity(problem: Problem) -> int:
+    """Return the points that the support may hold: three times what an optimum can need."""
+    return min(max(256, 6 * batch_size(problem)), MAX_PARTICLES)
+
+
+def is_movable(problem: Problem, design: Particles, accuracy: float) -> bool:
+    """Say whether moving this support by Newton's method is likely to beat adding points."""
+    objective, count = problem.objective, len(design.points)
+    if objective.has_unlisted_cases:
+        most = TUNING.moving_under_cases
+    else:
+        most = (
+            TUNING.many_moving
+            if objective.is_smooth and accuracy < TUNING.settled
+            else TUNING.moving
+        )
+    return (
+        count <= most and (design.points.numel() + count) ** 2 * problem.width <= TUNING.move_work
+    )

@@ -1,0 +1,69 @@
+"""A design beside the certificate that bounds its efficiency."""
+
+import functools
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..objectives.problem import Particles, Problem
+from ..runtime import clock
+from ..search.maximizer import Method
+from .certificate import Certificate
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`level` is the design's log information in `problem`, which lists its worst cases."""
+
+    problem: Problem
+    design: Particles
+    level: float
+    certificate: Certificate
+    #: Whether the search for those worst cases was quick, or ran out of time.
+    is_provisional: bool = False
+    #: Whether some points lie outside the space, which lets the design beat the bound.
+    strays: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        design: Particles,
+        certificate: Certificate,
+        *,
+        thorough: bool = True,
+        inside: Tensor | None = None,
+    ) -> "Solution":
+        """Score a design, and test the certificate at its points: all, or those `inside`."""
+        problem = problem.sharpened(design, thorough)
+        provisional = problem.objective.has_searched_cases and (not thorough or clock.should_stop())
+        feasible = design.points if inside is None else design.points[inside]
+        strays = len(feasible) < len(design.points)
+        return cls(
+            problem,
+            design,
+            problem.score(design),
+            certificate.tested_at(feasible),
+            provisional,
+            strays,
+        )
+
+    @property
+    def efficiency_bound(self) -> float:
+        """A lower bound on the design's efficiency, against the designs in the space."""
+        level = min(self.level, self.certificate.upper) if self.strays else self.level
+        return self.certificate.efficiency(level, self.problem.objective.margin)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether a search behind the value or the bound is unfinished."""
+        return self.is_provisional or self.certificate.method is Method.CUT_SHORT
+
+    def meets(self, tolerance: float) -> bool:
+        """Say whether the design is certified to within `tolerance` of the optimum."""
+        return self.efficiency_bound >= 1 - tolerance and not self.is_cut_short
+
+    @functools.cached_property
+    def integration_error(self) -> float:
+        """The change of log information under a finer rule for the prior."""
+        return self.problem.integration_error(self.design)

@@ -1,0 +1,33 @@
+"""What the criteria for unknown parameters have in common."""
+
+from typing import Any
+
+from ..errors import InputError
+from ..objectives.protocol import Objective
+from ..objectives.whitening import Basis
+from .base import Classical, Criterion
+from .names import as_criterion
+from .prediction import GOptimality
+
+
+class Composite(Classical):
+    """A criterion made of others, which binds to a whole regression and not to one basis."""
+
+    def make_objective(self, basis: Basis) -> Objective:
+        raise InputError(f"{type(self).__name__} cannot stand inside Bayesian or Maximin")
+
+
+def inner_criterion(criterion: Any, wrapper: str) -> Criterion:
+    """Return the criterion that `wrapper` applies at each parameter value."""
+    inner = as_criterion(criterion)
+    if isinstance(inner, Composite):
+        raise InputError(
+            f"{type(inner).__name__} cannot stand inside {wrapper}. Wrap the plain criteria, and "
+            "combine the results with Compound"
+        )
+    if isinstance(inner, GOptimality):
+        raise InputError(
+            f"G cannot stand inside {wrapper}: that would search the space anew for every "
+            "parameter value. Use I, the average prediction variance"
+        )
+    return inner

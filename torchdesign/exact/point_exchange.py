@@ -1,0 +1,273 @@
+"""Exchanging runs for candidate points, in many designs at once.
+
+A design is a row of counts over the candidates. Each step takes the best exchange that is not
+tabu, even when it loses, which walks out of the local optima where a plain exchange stops.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..certify.solution import Solution
+from ..objectives.directions import Directions
+from ..objectives.problem import Problem
+from ..runtime import clock
+from ..tensors import CHUNK, indices
+
+# Lets a singular start be inverted, and climb out: M is whitened, so this is far below any optimum.
+_RIDGE = 1e-7
+# Kinks are rounded off this much, so that an exchange which lifts several pieces counts.
+_SMOOTHING = 0.1
+# The quadratic model does best with about this much: it then weighs the lowest pieces alone.
+_MODEL_SMOOTHING = 0.05
+# Exchanges whose estimated gain is checked exactly, where the estimate is not itself exact.
+_SHORTLIST = 6
+# Ties are broken by noise of this size, so that rounding never decides one.
+_TIE = 1e-9
+# Distinct points of a design that are considered for removal in one step.
+_MAX_PRESENT = 256
+
+
+class Board(NamedTuple):
+    """Candidate `points`; the most runs that each may get; and which pairs exclude each other."""
+
+    points: Tensor
+    capacity: Tensor | None = None
+    clashes: Tensor | None = None
+
+    def open_to(self, counts: Tensor) -> Tensor:
+        """Say which candidates, (b, c), could take one more run of each design."""
+        free = (
+            torch.ones_like(counts, dtype=torch.bool)
+            if self.capacity is None
+            else counts < self.capacity
+        )
+        return free if self.clashes is None else free & (counts @ self.clashes == 0)
+
+
+class Exchange:
+    """Tabu search over designs of `runs` runs on one board."""
+
+    def __init__(
+        self, problem: Problem, board: Board, runs: int, generator: np.random.Generator
+    ) -> None:
+        self._problem, self.board, self._runs, self._generator = problem, board, runs, generator
+        self._features = problem.features(board.points)
+        self._present = min(runs, len(board.points), _MAX_PRESENT)
+        self._is_exact = problem.objective.is_determinant and problem.responses == 1
+        self._shortlist = 1 if self._is_exact else min(_SHORTLIST, self._present)
+        size, pairs = problem.size, self._present * len(board.points) * problem.responses
+        #: Arithmetic in one step of one design, in units of about a nanosecond.
+        self.cost = problem.scenarios * (
+            pairs * (1 + size / 30) * (1 if self._is_exact else 3)
+            + (1 + _SHORTLIST * (not self._is_exact)) * (600 + 60 * size**2)
+        )
+        self.most_designs = max(1, 2 * CHUNK // (pairs * problem.scenarios))
+
+    def _random(self, *shape: int) -> Tensor:
+        return self._problem.here(torch.from_numpy(self._generator.random(shape)))
+
+    def _rows(self, which: Tensor) -> Tensor:
+        """Return the (b, k, j, r, m) features of the (b, j) candidates `which`."""
+        return self._features[:, which].transpose(0, 1)
+
+    def matrices(self, counts: Tensor) -> Tensor:
+        """Return M, (b, k, m, m), of each design."""
+        amounts, which = counts.topk(min(self._runs, counts.shape[1]))
+        matrix = self._problem.matrix(self._rows(which), amounts / self._runs)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+        return matrix
+
+    def fill(self, counts: Tensor, appeal: Tensor) -> Tensor:
+        """Add runs at each design's most appealing open candidate until it has them all.
+
+        Designs for which no candidate is left are dropped.
+        """
+        counts = counts.clone()
+        while (short := counts.sum(1) < self._runs).any():
+            offers = (appeal - counts).masked_fill(~self.board.open_to(counts), -torch.inf)
+            best, choice = offers.max(1, keepdim=True)
+            counts.scatter_add_(1, choice, short[:, None].to(counts))
+            possible = ~short | best[:, 0].isfinite()
+            counts, appeal = counts[possible], appeal[possible]
+        return counts
+
+    def random_designs(self, count: int, odds: Tensor) -> Tensor:
+        """Return at most `count` designs whose runs are drawn with the given (c,) odds."""
+        if self.board.capacity is None and self.board.clashes is None:
+            draws = self._generator.multinomial(
+                self._runs, (odds / odds.sum()).cpu().numpy(), count
+            )
+            return self._problem.here(torch.from_numpy(draws))
+        appeal = self._random(count, len(odds)) ** (odds.max() / odds)
+        # Packing from one end fits the most runs, where random packing leaves gaps.
+        appeal[0] = 1 - indices(len(odds), odds) / len(odds)
+        return self.fill(torch.zeros_like(appeal), appeal)
+
+    def improve(
+        self, counts: Tensor, steps: int, patience: int, goal: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return the best design that each search met, and its log information.
+
+        Stops after `steps`, after `patience` steps with no new record, or at the `goal`.
+        """
+        objective, counts = self._problem.objective, counts.clone()
+        best, levels = counts.clone(), counts.new_full((len(counts),), -torch.inf)
+        no_entry, no_exit = torch.zeros_like(counts), torch.zeros_like(counts)
+        noise = _TIE * self._random(*counts.shape)
+        tenure = (
+            self._random(steps, 2, len(counts), 1)
+            * counts.new_tensor([6, self._present / 4])[:, None, None]
+        )
+        record, since = -torch.inf, 0
+        for step in range(steps):
+            if step % 16 == 0:
+                matrix = self.matrices(counts)
+            if step == min(steps // 2, self._runs) and not objective.is_smooth:
+                # A start that has flowed outranks better designs that have not flowed yet, so
+                # half of the searches forget it once they have left it behind.
+                levels[1::2] = -torch.inf
+            reached = objective.log_information(matrix)[:, 0]
+            best = torch.where((reached > levels + _TIE)[:, None], counts, best)
+            levels = torch.maximum(levels, reached)
+            top = float(levels.max())
+            record, since = (top, 0) if top > record + _TIE else (record, since + 1)
+            if since > patience or record >= goal or clock.should_stop():
+                break
+            leaving, entering, possible = self._choose(
+                matrix, counts, no_entry > step, no_exit > step, noise
+            )
+            moves = possible.to(counts)
+            counts.scatter_add_(1, leaving, -moves).scatter_add_(1, entering, moves)
+            matrix = matrix + (self._change(leaving, entering) * moves[..., None, None, None])[:, 0]
+            no_entry.scatter_(1, leaving, step + 2 + tenure[step, 0])
+            no_exit.scatter_(1, entering, step + 1 + tenure[step, 1])
+        return best, levels
+
+    def _change(self, leaving: Tensor, entering: Tensor) -> Tensor:
+        """Return the (b, j, k, m, m) change of M under each of the (b, j) exchanges."""
+        old, new = self._rows(leaving).transpose(1, 2), self._rows(entering).transpose(1, 2)
+        both = torch.cat([new, old], -2).mT @ torch.cat([new, -old], -2)
+        return both.mul_(self._problem.share / self._runs)
+
+    def _choose(
+        self, matrix: Tensor, counts: Tensor, no_entry: Tensor, no_exit: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each design's (b, 1) leaving and entering candidates, and if it has a move."""
+        amounts, present = (counts + noise).topk(self._present)
+        gains = self._gains(matrix, counts, present)
+        if self.board.capacity is not None:
+            no_entry = no_entry | (counts >= self.board.capacity)
+        gains += noise.masked_fill(no_entry, -torch.inf)[:, None]
+        gains.scatter_(2, present[..., None], -torch.inf)
+        if self.board.clashes is not None:
+            gains.masked_fill_(
+                (counts @ self.board.clashes)[:, None] > self.board.clashes[present], -torch.inf
+            )
+        barred = (amounts < 0.5) | no_exit.gather(1, present)
+        heights = gains.amax(2).masked_fill(barred, -torch.inf) + noise.gather(1, present)
+        heights, rows = heights.topk(self._shortlist)
+        leaving, entering = (
+            present.gather(1, rows),
+            gains.take_along_dim(rows[..., None], 1).argmax(2),
+        )
+        if self._shortlist > 1:
+            trials = matrix[:, None] + self._change(leaving, entering)
+            checked = self._problem.objective.expand(trials, self._smoothing).smooth[..., 0]
+            heights, choice = (
+                (checked + noise.gather(1, entering))
+                .masked_fill(~heights.isfinite(), -torch.inf)
+                .max(1, keepdim=True)
+            )
+            leaving, entering = leaving.gather(1, choice), entering.gather(1, choice)
+        return leaving, entering, heights.isfinite()
+
+    @property
+    def _smoothing(self) -> float:
+        return _SMOOTHING * min(1.0, 10 * self._problem.size / self._runs)
+
+    def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
+        """Return a (b, p, c) score of replacing each present point by each candidate.
+
+        Two rank-one updates give the change of a determinant, or of a sum of variances, exactly.
+        Any other criterion is stood in for by the sum of variances that has its gradient.
+        """
+        problem = self._problem
+        inverse = torch.linalg.inv_ex(matrix).inverse * (problem.share / self._runs)
+        gradient = None
+        if not (self._is_exact and problem.scenarios == 1):
+            gradient = problem.objective.expand(matrix, self._smoothing).gradient
+        total = None
+        for features in self._features.unbind(2):
+            cross, leaving, entering = _forms(features, inverse, present)
+            if self._is_exact:
+                gain = cross.square_().addcmul_(1 - leaving, 1 + entering)
+                if gradient is not None:
+                    gain = (
+                        gain.clamp_min_(1e-300)
+                        .log_()
+                        .mul_((gradient * matrix).sum((-2, -1), keepdim=True))
+                    )
+            else:
+                assert gradient is not None
+                mixed, out, into = _forms(features, gradient, present)
+                gain = (
+                    mixed.mul_(2 * cross).addcmul_(1 - leaving, into).addcmul_(1 + entering, -out)
+                )
+                gain /= cross.square_().addcmul_(1 - leaving, 1 + entering).clamp_min_(1e-12)
+            gain = gain[:, 0] if problem.scenarios == 1 else gain.sum(1)
+            total = gain if total is None else total.add_(gain)
+        assert total is not None
+        return total
+
+
+class ModelExchange(Exchange):
+    """Chooses exchanges by the objective's quadratic model around the approximate `optimum`.
+
+    With many runs the best designs lie close to it. The model then ranks exchanges better than
+    any local slope, which a kink makes useless, and costs no factorisation.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        board: Board,
+        runs: int,
+        generator: np.random.Generator,
+        optimum: Solution,
+    ) -> None:
+        super().__init__(problem, board, runs, generator)
+        certificate, (points, weights) = optimum.certificate, optimum.design
+        features = torch.cat([self._features, problem.features(points)], 1)
+        count = len(board.points)
+        expansion = problem.objective.expand(
+            problem.matrix(features[:, count:], weights), _MODEL_SMOOTHING
+        )
+        scale = weights.new_full((1,), problem.share**2)
+        form = expansion.curvature(Directions(features, features), scale, None).form
+        slopes = certificate.sensitivity(board.points)
+        self._slopes = runs * (slopes + form[:count, count:] @ weights)
+        self._form = form[:count, :count].contiguous()
+        self._joint = self._form - (self._form.diagonal()[:, None] + self._form.diagonal()) / 2
+        self._shortlist = 1
+        self.cost = self._present * count + problem.scenarios * 60 * problem.size**2
+
+    def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
+        slopes = self._slopes - counts @ self._form
+        return self._joint[present].add_(slopes[:, None]).sub_(slopes.gather(1, present)[..., None])
+
+
+def _forms(features: Tensor, matrix: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return f_i^T A f_j (b, k, p, c), f_i^T A f_i (b, k, p, 1) and f_j^T A f_j (b, k, 1, c)."""
+    if len(features) == 1:
+        # With one scenario the candidates are shared by the whole batch: two plain products.
+        pulled = (matrix.flatten(0, 2) @ features[0].T).view(*matrix.shape[:3], -1)
+        own = features[0, present] @ matrix[:, 0]
+        cross = (own.flatten(0, 1) @ features[0].T).view(len(matrix), 1, present.shape[1], -1)
+    else:
+        pulled = matrix @ features.mT
+        cross = features[:, present].transpose(0, 1) @ pulled
+    entering = pulled.mul_(features.mT).sum(2, keepdim=True)
+    return cross, entering.mT.take_along_dim(present[:, None, :, None], 2), entering

@@ -1,0 +1,147 @@
+"""The best design of n runs, from independent searches."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..approximate.optimum import assess, solve
+from ..approximate.prior_rule import rescored, with_adequate_rule
+from ..approximate.tuning import Goal
+from ..certify.solution import Solution
+from ..errors import InputError, NotEstimableError
+from ..objectives.problem import Problem
+from ..runtime import clock
+from ..runtime.clock import Clock
+from ..runtime.parallel import run_tasks
+from ..runtime.progress import Listener, Progress, ignore
+from ..search.maximizer import Method
+from ..tensors import own_grad_mode
+from .refinement import settle
+from .restrictions import Rules
+from .sheet_search import SheetSearch
+
+# Each run of a table without replicates is placed one at a time, against a list of candidates.
+MAX_DISTINCT_RUNS = 2000
+# The best weights only guide the search and bound it, so they get this much work (a second
+# or two) and this share of the time. Where worst cases must be sought, the search leaves time too.
+_OPTIMUM_WORK, _OPTIMUM_TIME, _SEARCH_TIME = 1e9, 0.5, 0.85
+# The best weights are solved again under a finer rule for a prior, while a point's features then
+# have at most this many entries.
+_WIDEST_RULE = 2048
+# A sheet this close to the best weights ends the restarts; a later one must be better by so much.
+_IDEAL, _BETTER = 2e-6, 1e-7
+
+
+def check_runs(problem: Problem, runs: int, rules: Rules, noun: str = "runs") -> None:
+    """Refuse a number of runs that can never do."""
+    if not problem.objective.allows_singular:
+        known = (
+            0
+            if problem.base is None
+            else int(torch.linalg.matrix_rank(problem.base, rtol=1e-13).min())
+        )
+        needed = math.ceil((problem.size - known) / problem.responses)
+        if runs < needed:
+            old = " beyond the existing ones" if problem.base is not None else ""
+            raise NotEstimableError(
+                f"{runs} {noun} are too few: the model's {problem.size} parameters need "
+                f"at least {needed}{old}"
+            )
+    if (not rules.replicates or rules.metric is not None) and runs > MAX_DISTINCT_RUNS:
+        raise InputError(f"without replicates, the limit is {MAX_DISTINCT_RUNS} runs")
+
+
+def best_sheet(
+    problem: Problem,
+    runs: int,
+    rules: Rules,
+    tolerance: float,
+    seed: int,
+    restarts: int,
+    n_jobs: int,
+    progress: Progress,
+) -> Solution:
+    """Return the best run sheet found, with its bound against the best weights."""
+    generator = np.random.default_rng(seed)
+    with clock.within(_OPTIMUM_TIME):
+        optimum = solve(problem, _rough_goal(tolerance), generator, progress.show)
+    with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):
+        sheet = _best_search(optimum, runs, rules, seed, restarts, n_jobs, progress.record)
+    finer = with_adequate_rule(sheet, tolerance, _WIDEST_RULE)
+    if finer is not sheet.problem:
+        refined = solve(finer, _rough_goal(tolerance), generator, start=optimum.design, tidy=False)
+        if refined.certificate.method is not Method.CUT_SHORT:
+            optimum, design = refined, sheet.design
+            with clock.interruptible():
+                if rules.are_free and problem.space.size is None:
+                    design = settle(finer, design)
+            sheet = replace(sheet, problem=refined.problem, design=design)
+    optimum = replace(optimum, problem=sheet.problem)
+    sheet = assess(sheet.design, optimum, _rough_goal(tolerance), generator)
+    return rescored(sheet, optimum.design, tolerance)
+
+
+def _rough_goal(tolerance: float) -> Goal:
+    return Goal(tolerance, clock.current().work + _OPTIMUM_WORK, is_yardstick=True)
+
+
+def _search(
+    optimum: Solution,
+    runs: int,
+    rules: Rules,
+    seed: tuple[int, int],
+    listener: Listener,
+    timer: Clock,
+) -> tuple[Solution | None, Clock]:
+    with own_grad_mode(), clock.running(timer):
+        search = clock.insist(
+            SheetSearch, optimum, runs, rules, np.random.default_rng(seed), listener
+        )
+        with clock.interruptible():
+            search.from_scratch()
+        if search.best is None:
+            # Interrupted before any design obeyed the rules: the quickest search still finds one.
+            search.from_scratch()
+    return search.best, timer
+
+
+def _best_search(
+    optimum: Solution,
+    runs: int,
+    rules: Rules,
+    seed: int,
+    restarts: int,
+    n_jobs: int,
+    listener: Listener,
+) -> Solution:
+    """Return the best of `restarts` searches. Which process runs each does not change it."""
+    listener, found = listener if n_jobs == 1 else ignore, {}
+    tasks = (
+        (optimum, runs, rules, (seed, index), listener, clock.fork()) for index in range(restarts)
+    )
+    with (
+        clock.interruptible(),
+        contextlib.closing(run_tasks(_search, list(tasks), n_jobs)) as results,
+    ):
+        for index, (sheet, timer) in results:
+            clock.current().join(timer)
+            found[index] = sheet
+            is_ideal = sheet is not None and sheet.efficiency_bound > 1 - _IDEAL
+            if max(found) < len(found) and (
+                is_ideal or (len(found) < restarts and clock.should_stop())
+            ):
+                break
+    best = None
+    sheets = [found[index] for index in sorted(found) if found[index] is not None]
+    for sheet in sheets or [_search(optimum, runs, rules, (seed, 0), listener, clock.fork())[0]]:
+        if sheet is not None and (best is None or sheet.level > best.level + _BETTER):
+            best = sheet
+    if best is None or best.level == -math.inf:
+        raise NotEstimableError(
+            f"no design of {runs} runs was found that can estimate what the criterion asks "
+            "for: allow more runs"
+        )
+    return best

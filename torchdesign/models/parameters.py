@@ -1,0 +1,31 @@
+"""Vectors of parameters that differ from the guessed ones."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..errors import InputError, unknown_name
+from .base import Model
+
+
+def parameter_columns(model: Model, names: Sequence[str], what: str) -> list[int]:
+    """Return the positions of `names` among the model's guessed parameters."""
+    if model.nominal is None:
+        raise InputError(
+            f"{what} needs a model with guessed parameters (Nonlinear, GLM or ODE); the designs "
+            "for this model do not depend on its parameters"
+        )
+    for name in names:
+        if name not in model.parameter_names:
+            raise InputError(
+                f"{what} has an " + unknown_name(name, model.parameter_names, "parameter")
+            )
+    return [model.parameter_names.index(name) for name in names]
+
+
+def scenarios(model: Model, columns: Sequence[int], nodes: Tensor) -> Tensor:
+    """Return (k, m) parameter vectors: `nodes` in the given columns, and nominal elsewhere."""
+    assert model.nominal is not None
+    values = model.nominal.to(nodes).repeat(len(nodes), 1)
+    values[:, list(columns)] = nodes
+    return values

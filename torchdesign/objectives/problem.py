@@ -1,0 +1,142 @@
+"""An objective on a space, with the runs already made."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..design import Design
+from ..information import moment_root, moments, sensitivity
+from ..tensors import distinct, in_chunks
+from .protocol import Objective
+from .regression import Regression
+
+
+class Particles(NamedTuple):
+    """Points (n, d) with weights (n,) that sum to 1."""
+
+    points: Tensor
+    weights: Tensor
+
+    @classmethod
+    def equal(cls, points: Tensor) -> "Particles":
+        """Give every point the same weight."""
+        return cls(points, points.new_full((len(points),), 1 / len(points)))
+
+    def keep(self, which: Tensor) -> "Particles":
+        """Select points, and scale their weights back to a sum of 1."""
+        return Particles(self.points[which], self.weights[which] / self.weights[which].sum())
+
+    def as_runs(self, runs: int) -> Tensor:
+        """Return the (runs, d) points of a design whose weights are multiples of 1 / runs."""
+        return self.points.repeat_interleave((self.weights * runs).round().long(), 0)
+
+    def blend(self, other: "Particles", share: float) -> "Particles":
+        """Return the mixture, on distinct points, that gives `share` of the weight to `other`."""
+        points, inverse = distinct(torch.cat([self.points, other.points]))
+        weights = torch.cat([(1 - share) * self.weights, share * other.weights])
+        return Particles(points, points.new_zeros(len(points)).index_add_(0, inverse, weights))
+
+
+class Problem:
+    """M is the information of the `existing` runs plus `share` times that of the new design."""
+
+    def __init__(
+        self,
+        regression: Regression,
+        objective: Objective,
+        existing: Design | None = None,
+        share: float = 1.0,
+    ) -> None:
+        self.regression, self.space = regression, regression.space
+        self.existing, self.share = existing, share
+        self._adopt(objective)
+
+    def _adopt(self, objective: Objective) -> None:
+        self.objective = objective
+        self.scenarios = sum(basis.count for basis in objective.bases)
+        self.responses = max(basis.responses for basis in objective.bases)
+        self.size = max(basis.size for basis in objective.bases)
+        #: Entries in the features of one point.
+        self.width = self.scenarios * self.responses * self.size
+        #: That, times how dear the model is beside a formula.
+        self.cost = self.width * max(basis.model.relative_cost for basis in objective.bases)
+        self.noise = max(basis.noise for basis in objective.bases)
+        self.base: Tensor | None = None
+        if self.existing is not None:
+            points, weights = self._old_runs()
+            self.base = moments(objective.features(points), weights)
+
+    def _old_runs(self) -> Particles:
+        assert self.existing is not None
+        points, weights = (self.here(t) for t in (self.existing.points, self.existing.weights))
+        return Particles(points, weights * (1 - self.share))
+
+    def with_objective(self, objective: Objective) -> "Problem":
+        """Return this problem under another objective."""
+        if objective is self.objective:
+            return self
+        twin = copy.copy(self)
+        twin._adopt(objective)
+        return twin
+
+    def here(self, tensor: Tensor) -> Tensor:
+        """Move a tensor to the device of the work."""
+        return tensor.to(self.regression.anchors)
+
+    def features(self, points: Tensor) -> Tensor:
+        """Return the (k, n, r, m) whitened vectors."""
+        return self.objective.features(points)
+
+    def matrix(self, features: Tensor, weights: Tensor) -> Tensor:
+        """Return M, (..., k, m, m), from (..., k, n, r, m) features and (..., n) weights."""
+        new = moments(features, weights[..., None, :])
+        return new if self.base is None else self.base + self.share * new
+
+    def sensitivity(self, features: Tensor, gradient: Tensor) -> Tensor:
+        """Return trace(H M) of the design that spends all new runs on one point, for each point."""
+        own = sensitivity(features, gradient)
+        return own if self.base is None else self.share * own + (gradient * self.base).sum()
+
+    def sensitivity_at(self, points: Tensor, gradient: Tensor) -> Tensor:
+        """Return the (n,) sensitivities at (n, d) points."""
+        return in_chunks(
+            lambda rows: self.sensitivity(self.features(rows), gradient), points, 4 * self.width
+        )
+
+    def all_runs(self, design: Particles) -> Particles:
+        """Return the old runs and the new design as one."""
+        if self.existing is None:
+            return design
+        old = self._old_runs()
+        return Particles(
+            torch.cat([old.points, design.points]),
+            torch.cat([old.weights, self.share * design.weights]),
+        )
+
+    def root(self, design: Particles) -> Tensor:
+        """Return the (k, m, m) triangular root of M."""
+        points, weights = self.all_runs(design)
+        return moment_root(self.features(points), weights)
+
+    def score(self, design: Particles) -> float:
+        """Return the design's log information, over the objective's listed cases."""
+        return float(self.objective.score(self.root(design)))
+
+    def sharpened(self, design: Particles, thorough: bool = True) -> "Problem":
+        """Return the problem in which `score` is true for this design."""
+        return self.with_objective(self.objective.sharpened(*self.all_runs(design), thorough))
+
+    def integration_error(self, design: Particles) -> float:
+        """Return the change of the design's log information under a finer rule for the prior."""
+        finer = self.objective.finer(self.all_runs(design).points, check=True)
+        level = -math.inf if finer is None else self.score(design)
+        if finer is None or level == -math.inf:
+            return 0.0
+        return abs(self.with_objective(finer).score(design) - level)
+
+    def value(self, level: float) -> float:
+        """Convert log information to the textbook's units."""
+        return float(self.objective.value(self.regression.anchors.new_tensor(level)))

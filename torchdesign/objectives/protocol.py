@@ -1,0 +1,155 @@
+"""A criterion bound to a model: all that any solver may ask of it.
+
+An objective works with Phi = log phi(M), where phi is concave and phi(tM) = t phi(M). Its M is
+(..., k, m, m), one whitened block for each of k scenarios. A `Leaf` gives one result for each
+scenario; an objective that a solver sees gives exactly one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .directions import Directions
+from .whitening import Basis
+
+# Smoothing of a criterion whose kinks the direction subproblem cannot represent.
+FACE_SMOOTHING = 1e-3
+
+
+class Curvature(NamedTuple):
+    """Minus the (q, q) Hessian on some `Directions`, and the dual estimate after a change of M.
+
+    A barrier's own Hessian is far too flat wherever a slack is too wide, so Newton's method
+    overshoots. Weighing the slacks by the last step's estimate of the dual mends that.
+    """
+
+    form: Tensor
+    advance: Callable[[Tensor], Any] = lambda change: None
+
+
+class Expansion(NamedTuple):
+    """An objective near one M, with its kinks rounded off by about `smoothing`."""
+
+    #: Phi, and its concave smooth stand-in.
+    exact: Tensor
+    smooth: Tensor
+    #: The gradient H of the stand-in. For every M', Phi(M') <= ceiling + log trace(H M').
+    gradient: Tensor
+    ceiling: Tensor
+    #: From directions, a weight for each result, and a dual estimate or `None`.
+    curvature: Callable[[Directions, Tensor, Any], Curvature]
+    #: From a dual estimate to another valid gradient and ceiling; `None` if there are no kinks.
+    support: Callable[[Any], tuple[Tensor, Tensor]] | None = None
+
+    def supported(self, dual: Any) -> tuple[Tensor, Tensor]:
+        """Return the supporting matrix and ceiling of a dual estimate.
+
+        Near a kink it is far more accurate than the gradient, which divides by tiny slacks.
+        """
+        if dual is None or self.support is None:
+            return self.gradient, self.ceiling
+        return self.support(dual)
+
+
+class Face(NamedTuple):
+    """The pieces of a minimum, lowest first, with their heights `levels` (s,) above it.
+
+    The supporting matrices are V S V^T for (k, m, s) `vectors` V and S of trace 1, or else the
+    convex mixtures of the (s, k, m, m) `gradients`. All are relative to phi.
+    """
+
+    levels: Tensor
+    vectors: Tensor | None = None
+    gradients: Tensor | None = None
+
+    def lowest(self, count: int) -> "Face":
+        """Keep the first `count` pieces."""
+        vectors = None if self.vectors is None else self.vectors[..., :count]
+        return Face(
+            self.levels[:count], vectors, None if self.gradients is None else self.gradients[:count]
+        )
+
+
+class Objective:
+    """See the module's docstring."""
+
+    bases: list[Basis]
+    #: Whether Phi is twice differentiable and needs no smoothing.
+    is_smooth = True
+    #: Whether a singular M can have positive information.
+    allows_singular = False
+    #: Whether Phi is a sum of log determinants, whose exchanges have a closed form.
+    is_determinant = False
+    #: Whether Phi is a minimum over more cases than are listed; see `sharpened`.
+    has_unlisted_cases = False
+    #: The textbook value is phi^power or, if power is 0, multiple times log phi.
+    power = 1.0
+    multiple = 1.0
+
+    def features(self, points: Tensor) -> Tensor:
+        """Return the whitened (k, n, r, m) regression vectors."""
+        return self.bases[0].features(points)
+
+    def log_information(self, matrix: Tensor) -> Tensor:
+        """Return Phi for a batch of matrices, quickly; minus infinity where one is singular."""
+        raise NotImplementedError
+
+    def score(self, root: Tensor) -> Tensor:
+        """Return Phi from a (k, m, m) root of M, with a careful test of estimability."""
+        raise NotImplementedError
+
+    def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
+        """Return the local model of Phi for a batch of matrices."""
+        raise NotImplementedError
+
+    def face(self, matrix: Tensor) -> Face:
+        """Return the supporting matrices at one (k, m, m) matrix."""
+        smoothing = 0.0 if self.is_smooth else FACE_SMOOTHING
+        return Face(matrix.new_zeros(1), gradients=self.expand(matrix, smoothing).gradient[None])
+
+    def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> "Objective":
+        """Return the objective with this design's worst cases added, or itself if it has them.
+
+        A minimum over infinitely many cases is known only through a finite list, so until this
+        returns the objective itself its values can be too high. A search that is not `thorough`
+        is for designs that will be scored again.
+        """
+        return self
+
+    def finer(self, points: Tensor | None = None, check: bool = False) -> "Objective | None":
+        """Return the objective under a finer rule of integration, if it has one.
+
+        With `points`, the result need only be good for scoring designs on them. A `check` of
+        the finest rule may go one step beyond it.
+        """
+        return None
+
+    def equivalent(self) -> "tuple[Objective, float] | None":
+        """Return a simpler objective with the same approximate optima, and Phi at those."""
+        return None
+
+    def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
+        """Return the parameter values at which a design does worst, if the objective has any."""
+        return []
+
+    @property
+    def has_searched_cases(self) -> bool:
+        """Whether the unlisted cases are too many to go through."""
+        return self.has_unlisted_cases
+
+    @property
+    def has_hidden_parameters(self) -> bool:
+        """Whether some direction is lost on the anchors. Other points may bring it back in."""
+        return any(basis.null.any() for basis in self.bases)
+
+    @property
+    def margin(self) -> float:
+        """The error that Phi may have, which the efficiency bound gives away."""
+        return 2 * max(basis.noise for basis in self.bases)
+
+    def value(self, log_information: Tensor) -> Tensor:
+        """Convert Phi to the textbook's units."""
+        return (
+            (self.power * log_information).exp() if self.power else self.multiple * log_information
+        )

@@ -1,0 +1,114 @@
+"""A model on a space, with the points on which it is whitened."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models.adapter import as_model
+from ..models.base import Coding, Model
+from ..runtime import clock
+from ..search.sampling import scatter
+from ..spaces.base import Space
+from .protocol import Objective
+from .whitening import Basis
+
+# One anchor with this share of a direction's information marks a feature that the rest miss.
+_CONCENTRATED = 0.3
+# Rounds of zooming in on points of high leverage; each gains about a decade.
+_ZOOMS = 40
+# Anchors that a basis for scoring adds to a design's own points.
+_LIGHT_ANCHORS = 32
+
+
+#: From a whitened model to an objective with one result for each of its scenarios.
+ObjectiveMaker = Callable[[Basis], Objective]
+
+
+class LocalOptimum(NamedTuple):
+    """The points and weights of an optimal design, and bounds on its log information."""
+
+    points: Tensor
+    weights: Tensor
+    lower: float
+    upper: float
+    is_certified: bool
+
+
+@dataclass(frozen=True)
+class Regression:
+    """What a criterion is bound to: a model on a space, with points that show its behaviour."""
+
+    model: Model
+    space: Space
+    anchors: Tensor
+    coding: Coding
+    #: Solves an objective of one scenario, from a similar one's optimum, and certifies it if told
+    #: to. The ready loops set it.
+    optimum: Callable[["Regression", Objective, LocalOptimum | None, bool], LocalOptimum] | None = (
+        None
+    )
+
+    @classmethod
+    def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Regression":
+        """Read `model` on `space`. Work is on the model's device unless one is given."""
+        bound = as_model(model, space)
+        anchors = space.listed_points()
+        if anchors is None:
+            generator = np.random.default_rng(0)
+            spread = scatter(
+                space, max(512, 48 * space.dim, 8 * len(bound.parameter_names)), generator
+            )
+            anchors = torch.cat([space.lattice_points(256, generator), spread])
+        return cls(bound, space, anchors.to(device or bound.device), bound.coded_on(space))
+
+    def with_model(self, model: Any) -> "Regression":
+        """Return this regression for a rival model."""
+        bound = as_model(model, self.space)
+        return replace(self, model=bound, coding=bound.coded_on(self.space))
+
+    def with_anchors(self, points: Tensor) -> "Regression":
+        """Let `points`, which may lie outside the space, count toward what can be estimated."""
+        return replace(self, anchors=torch.cat([self.anchors, points.to(self.anchors)]))
+
+    def basis(self, values: Tensor | None = None) -> Basis:
+        """Whiten the model at (k, m) parameter `values`, zooming in on its narrow features."""
+        basis = Basis(self.model, self.coding, self.space, values, self.anchors)
+        if self.space.size is not None:
+            return basis
+        generator, calm = np.random.default_rng(0), 0
+        if basis.leverage.max() < _CONCENTRATED:
+            return basis
+        for _ in range(_ZOOMS):
+            leaders = basis.leverage.topk(min(16, 2 * basis.size)).indices
+            cloud = _cloud(self.space, basis.anchors[leaders], generator)
+            heights = basis.features(cloud).square().sum((2, 3)).amax(0) / len(basis.anchors)
+            rank, top = basis.rank, basis.leverage.max()
+            basis = Basis(
+                self.model, self.coding, self.space, values, torch.cat([basis.anchors, cloud])
+            )
+            calm = (calm + 1) * bool(heights.max() < 2 * top and basis.rank == rank)
+            if calm == 2 or clock.should_stop():
+                basis.refuse_pole(basis.anchors[basis.leverage.argmax()])
+                return basis
+        raise basis.unbounded(basis.anchors[basis.leverage.argmax()])
+
+    def light_basis(self, values: Tensor | None, points: Tensor) -> Basis:
+        """Return a quick basis on `points` alone. It loses whatever they cannot estimate."""
+        return Basis(self.model, self.coding, self.space, values, points)
+
+    def scoring_basis(self, values: Tensor | None, points: Tensor) -> Basis:
+        """Return a basis that is only good for scoring designs on `points`."""
+        sample = self.anchors[:: max(1, len(self.anchors) // _LIGHT_ANCHORS)]
+        basis = self.light_basis(values, torch.cat([points, sample]))
+        return self.with_anchors(points).basis(values) if basis.null.any() else basis
+
+
+def _cloud(space: Space, centres: Tensor, generator: np.random.Generator) -> Tensor:
+    origins = centres.repeat_interleave(64, 0)
+    sizes = 10 ** -generator.uniform(0.5, 16, (len(origins), 1))
+    steps = torch.from_numpy(sizes * generator.standard_normal(tuple(origins.shape))) * space.scale
+    return space.slide_within(origins, steps.to(origins))

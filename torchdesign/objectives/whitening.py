@@ -1,0 +1,211 @@
+"""A model in coordinates where its information matrices are well conditioned."""
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, ModelError, NotEstimableError, listing
+from ..factors import default_names
+from ..information import check_finite, moment_root, moments
+from ..models.base import Coding, Model, describe_parameters
+from ..runtime import clock
+from ..spaces.base import Space
+from ..tensors import CHUNK, TINY, identity, in_chunks, row_sums
+
+# A Newton step on m(m + 1)/2 support points outgrows 4 GB soon after this many parameters.
+MAX_PARAMETERS = 200
+# A direction this much weaker than the strongest, after scaling each parameter, is rounding.
+_RANK_TOLERANCE = 1e-13
+# A target may miss the estimable directions by this share of its length.
+ESTIMABLE = 1e-7
+# With no Cholesky pivot below this, after scaling each parameter, forming M loses too little to
+# matter. It is then several times faster than an SVD of each of many scenarios.
+_SAFE_PIVOT = 1e-3
+# Far from a scenario's peak its entries are so small that their products are subnormal, and fifty
+# times slower. Below this they are set to zero, though not their gradients.
+_NEGLIGIBLE = 1e-70
+# Rough nanoseconds for one call of a formula, and for each entry that it returns.
+_CALL_WORK, _ENTRY_WORK = 5e5, 50
+
+
+def misses(null: Tensor, targets: Tensor) -> Tensor:
+    """Say which columns of (k, m, c) `targets` reach into the `null` space."""
+    return (null.mT @ targets).abs().amax(-2) > ESTIMABLE * targets.abs().amax(-2)
+
+
+class Basis:
+    """For each of k scenarios, the `transform` T under which the anchors have M = I.
+
+    The whitened vector is f @ T. Directions that the anchors cannot estimate get zero columns.
+    """
+
+    def __init__(
+        self, model: Model, coding: Coding, space: Space, values: Tensor | None, anchors: Tensor
+    ) -> None:
+        self.model, self.space, self.anchors = model, space, anchors
+        self._model = coding.model
+        self.values = None if values is None else values.to(anchors)
+        self.count = 1 if values is None else len(values)
+        self.names = model.parameter_names
+        # A light basis is made thousands of times, and one call of the model must do for it.
+        self._kept: Tensor | None = None
+        if self.count * len(anchors) * (len(self.names) or MAX_PARAMETERS) <= CHUNK:
+            self._kept = self._raw(anchors, slice(None))
+        first = self._raw(anchors[:1], slice(1)) if self._kept is None else self._kept
+        self.responses, self.size = first.shape[2:]
+        if self.size > MAX_PARAMETERS:
+            raise InputError(f"the model has {self.size} parameters; the limit is {MAX_PARAMETERS}")
+        self.names = self.names or default_names(self.size, "theta")
+        self.width = self.count * self.responses * self.size
+        stride = max(1, CHUNK // (len(anchors) * self.responses * self.size))
+        parts = [
+            self._whiten(slice(start, start + stride)) for start in range(0, self.count, stride)
+        ]
+        self._whitener, self._scales, self.null, spectrum, leverage = (
+            torch.cat(p) for p in zip(*parts, strict=True)
+        )
+        self.leverage = leverage.amax(0)
+        kept = spectrum > 0
+        self.rank = int(kept.sum())
+        #: The relative error of a whitened vector.
+        self.noise = self._model.rounding_error * float(
+            (spectrum.amax(1, True) / spectrum)[kept].max() if kept.any() else 1
+        )
+        self._coding = None if coding.matrix is None else coding.matrix.to(anchors)
+        self.transform = self._whitener if self._coding is None else self._coding @ self._whitener
+        self.log_determinant = coding.log_determinant - (self._scales * spectrum).log().sum(-1)
+
+    def _raw(self, points: Tensor, scenarios: slice, mean: bool = False) -> Tensor:
+        if points is self.anchors and not mean and self._kept is not None:
+            return self._kept[scenarios]
+        values = None if self.values is None else self.values[scenarios]
+        features = self._model.vectors_at(points, values, mean)
+        clock.spend((_CALL_WORK + _ENTRY_WORK * features.numel()) * self._model.relative_cost)
+        if not torch.isfinite(features.detach().sum()):
+            index = int((~features.isfinite()).flatten(1).any(1).long().argmax())
+            context = self.context(index + (scenarios.start or 0))
+            check_finite(features[index], points, self.space.factors, context)
+        return features
+
+    def _whiten(self, scenarios: slice) -> tuple[Tensor, ...]:
+        """Return the whitener, scales, null space, spectrum and leverages of some scenarios."""
+        rows = max(1, CHUNK // (self.responses * self.size))
+        blocks = self.anchors.split(rows) if len(self.anchors) > rows else (self.anchors,)
+        share, raw = (
+            self.anchors.new_full((1,), 1 / len(self.anchors)),
+            self._raw(blocks[-1], scenarios),
+        )
+        parts = _by_cholesky(raw, share) if len(raw) > 1 and len(blocks) == 1 else None
+        if parts is None:
+            roots = [moment_root(self._raw(block, scenarios), share) for block in blocks[:-1]]
+            root = moment_root(raw, share)
+            root = torch.linalg.qr(torch.cat([*roots, root], 1), mode="r").R if roots else root
+            parts = _by_svd(root, max(_RANK_TOLERANCE, self._model.rounding_error))
+        leverage = row_sums((raw.flatten(1, 2) @ parts[0]).square()).view(raw.shape[:3])
+        return *parts, (leverage.amax((0, 2)) * share)[None]
+
+    def features(self, points: Tensor, mean: bool = False) -> Tensor:
+        """Return the whitened (k, n, r, m) vectors; with `mean`, those of the mean response."""
+
+        def block(rows: Tensor) -> Tensor:
+            raw = self._raw(rows, slice(None), mean)
+            whitened = (raw.flatten(1, 2) @ self._whitener).view(raw.shape)
+            if self.count > 1:
+                torch.hardshrink(whitened.detach(), _NEGLIGIBLE, out=whitened.detach())
+            return whitened
+
+        return in_chunks(block, points, 4 * self.width, dim=1)
+
+    def context(self, scenario: int) -> str:
+        """Return " when a = 1" for a scenario whose parameters are not the nominal ones."""
+        nominal = self.model.nominal
+        if self.values is None or nominal is None:
+            return ""
+        return describe_parameters(self.names, self.values[scenario], nominal)
+
+    def targets(self, columns: Tensor, what: str) -> Tensor:
+        """Carry (k, m, c) linear functions of the parameters into this basis, if estimable."""
+        if columns.shape[-2] != self.size:
+            raise InputError(
+                f"{what} is for {columns.shape[-2]} parameters, but the model has {self.size}"
+            )
+        coded = self._code(columns.to(self.anchors))
+        if self.null.any() and (missed := self._missed(coded)).any():
+            reason = self._confounding(int(missed.any(1).long().argmax()))
+            raise NotEstimableError(f"{what} cannot be estimated, because {reason}")
+        return self._whitener.mT @ coded
+
+    def _code(self, columns: Tensor) -> Tensor:
+        return columns if self._coding is None else self._coding.T @ columns
+
+    def _missed(self, coded: Tensor) -> Tensor:
+        return misses(self.null, coded / self._scales[..., None])
+
+    def hidden(self) -> Tensor:
+        """Say which parameters, (k, m), no design on the anchors can estimate."""
+        return self._missed(self._code(identity(self.size, self.anchors)))
+
+    def require_all(self) -> None:
+        """Refuse a model that has a parameter which no design on the space can estimate."""
+        if self.null.any():
+            raise NotEstimableError(
+                self._confounding(int(self.null.flatten(1).any(1).long().argmax()))
+            )
+
+    def _confounding(self, scenario: int) -> str:
+        null = self.null[scenario]
+        involved = (null.square().sum(1) > 1e-10).nonzero()[:, 0].tolist()
+        names, where = (
+            listing(self.names[i] for i in involved),
+            f"on this space{self.context(scenario)}",
+        )
+        if len(involved) == int(null.any(0).sum()):
+            them = "it" if len(involved) == 1 else "them"
+            return f"{names} cannot be estimated {where}: the response does not depend on {them}"
+        relation = "both" if len(involved) == 2 else "all"
+        cause = "proportional" if len(involved) == 2 else "linearly dependent"
+        return (
+            f"the parameters {names} cannot {relation} be estimated {where}: their sensitivities "
+            f"are {cause}, to rounding. Remove one, widen the space, or centre a factor that is "
+            "far from 0"
+        )
+
+    def unbounded(self, point: Tensor) -> ModelError:
+        """Return the error for a model that has a pole at `point`."""
+        scenario = int(self.features(point[None]).square().sum((1, 2, 3)).argmax())
+        return ModelError(
+            f"the model is infinite at or beside {self.space.factors.describe(point.tolist())}"
+            f"{self.context(scenario)}, so no design is optimal. Keep the space away from there"
+        )
+
+    def refuse_pole(self, point: Tensor) -> None:
+        """Refuse a model whose size at `point` collapses within a few thousand roundings of it."""
+        steps = 1e-12 * point.abs().diag()
+        steps = torch.cat([steps, -steps]).clamp(
+            -1e-9 * self.space.scale.to(point), 1e-9 * self.space.scale.to(point)
+        )
+        beside = self.space.slide_within(point.expand(len(steps), -1), steps)
+        sizes = self.features(torch.cat([point[None], beside])).square().sum((2, 3))
+        if (sizes[:, 0] > 100 * sizes.amin(1).clamp_min(1)).any():
+            raise self.unbounded(point)
+
+
+def _by_svd(root: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    scales = root.abs().amax(1)
+    scales = torch.where(scales > 1e-300, scales, 1.0)
+    _, spectrum, vectors = torch.linalg.svd(root / scales[:, None])
+    kept = spectrum > (tolerance * spectrum[:, :1]).clamp_min(TINY)
+    whitener = vectors.mT * torch.where(kept, 1 / spectrum, 0.0)[:, None] / scales[..., None]
+    return whitener, scales, vectors.mT * ~kept[:, None], spectrum * kept
+
+
+def _by_cholesky(raw: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
+    matrix = moments(raw, share)
+    scales = matrix.diagonal(dim1=1, dim2=2).sqrt()
+    root, failed = torch.linalg.cholesky_ex(
+        matrix / scales[:, None] / scales[..., None], upper=True
+    )
+    pivots = root.diagonal(dim1=1, dim2=2)
+    if failed.any() or not ((pivots > _SAFE_PIVOT) & (scales > TINY)).all():
+        return None
+    inverse = torch.linalg.solve_triangular(root, identity(root.shape[-1], root), upper=True)
+    return inverse / scales[..., None], scales, torch.zeros_like(root), pivots

@@ -1,0 +1,1 @@
+"""The paper's flow and swarm as ready loops."""

@@ -1,0 +1,51 @@
+"""What the flow and the swarm share: the limits on their particles, and their bound."""
+
+import numpy as np
+from torch import Tensor
+
+from ..approximate.optimum import assess, solve_accurately
+from ..approximate.tuning import Goal
+from ..certify.solution import Solution
+from ..criteria.base import Criterion
+from ..errors import InputError
+from ..exact.restarts import check_runs
+from ..exact.restrictions import Rules
+from ..objectives.problem import Particles, Problem
+from ..report.result import Result, make_result
+from ..report.status import Status
+from ..runtime import clock
+from ..runtime.progress import Progress
+
+# Particles times the entries of their Jacobians: the limit keeps a step under 4 GB.
+MAX_ENTRIES = 2**26
+# The optimum behind the bound is found to this, in at most this share of the time.
+_GOAL, _OPTIMUM_TIME = Goal(1e-6, is_yardstick=True), 0.5
+
+
+def check_particles(problem: Problem, particles: int, copies: int) -> None:
+    """Refuse too few particles for the model, or too many for memory."""
+    check_runs(problem, particles, Rules(problem.space), "particles")
+    if particles * problem.width * copies > MAX_ENTRIES:
+        raise InputError(
+            f"{particles} particles are too many here: the limit is "
+            f"{MAX_ENTRIES // (problem.width * copies)}"
+        )
+
+
+def yardstick(problem: Problem, generator: np.random.Generator, progress: Progress) -> Solution:
+    """Return the optimum that the particles are compared with."""
+    with clock.within(_OPTIMUM_TIME):
+        return solve_accurately(problem, _GOAL, generator, progress.show, tidy=False)
+
+
+def particle_result(
+    points: Tensor,
+    optimum: Solution,
+    criterion: Criterion,
+    status: Status,
+    generator: np.random.Generator,
+    progress: Progress,
+) -> Result:
+    """Return the result for equal weights on `points`, which keep their order."""
+    solution = assess(Particles.equal(points), optimum, _GOAL, generator)
+    return make_result(solution, criterion, status, progress, len(points), merge=False)

@@ -1,0 +1,168 @@
+"""What a solve returns."""
+
+import html
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..certify.solution import Solution
+from ..criteria.base import Criterion
+from ..design import Design, as_design, spare_name
+from ..runtime.progress import History, Progress
+from ..search.maximizer import Method
+from ..spaces.base import Space
+from ..tensors import own_grad_mode
+from .status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Result:
+    """A `design`, its `value` in the textbook's units, and a lower bound on its efficiency.
+
+    With `existing` runs, `design` holds only the new ones, while `value` and `efficiency_bound`
+    are those of old and new together, which is `combined`.
+    """
+
+    design: Design
+    value: float
+    efficiency_bound: float
+    status: Status
+    history: History
+    existing: Design | None
+    #: For a maximin criterion, the parameter values at which the design does worst.
+    worst_parameters: list[dict[str, float]]
+    _solution: Solution = field(repr=False, compare=False)
+    #: The criterion that was optimised.
+    criterion: Criterion = field(repr=False, compare=False)
+
+    @property
+    def bound_method(self) -> str:
+        """How the maximum behind the bound was found: "enumerated", "searched" or "cut short"."""
+        return bound_method(self._solution)
+
+    @property
+    def space(self) -> Space:
+        """The space that was searched."""
+        return self._solution.problem.space
+
+    @property
+    def combined(self) -> Design:
+        """The existing runs followed by the new ones."""
+        if self.existing is None:
+            return self.design
+        points = torch.cat([self.existing.points.to(self.design.points), self.design.points])
+        counts = torch.cat([self.existing.counts.to(points), self.design.counts.to(points)])
+        return Design(points, counts, runs=round(float(counts.sum())), space=self.space)
+
+    def to_frame(self, *, randomize: bool = False, seed: int | None = None) -> "pd.DataFrame":
+        """Return `design.to_frame()`; with existing runs, those first, and a `stage` column."""
+        import pandas as pd
+
+        new = self.design.to_frame(randomize=randomize, seed=seed)
+        if self.existing is None:
+            return new
+        stage = spare_name("stage", self.design.factors)
+        parts = [
+            self.existing.to_frame().assign(**{stage: "existing"}),
+            new.assign(**{stage: "new"}),
+        ]
+        return pd.concat(parts, ignore_index=True)
+
+    def sensitivity(self, points: Any) -> Tensor:
+        """Return the (n,) sensitivity behind the bound, at points or rows of a frame.
+
+        Its maximum over the space is 1 / `efficiency_bound`, so at an optimum it is at most 1.
+        """
+        solution, certificate = self._solution, self._solution.certificate
+        with own_grad_mode():
+            where = solution.problem.here(as_design(points, self.space).points)
+            values = certificate.sensitivity(where)
+        return values / certificate.highest * math.exp(min(certificate.upper - solution.level, 700))
+
+    def _summary(self) -> list[str]:
+        criterion, design = self.criterion, self.design
+        size = f"{len(design.points)} point{'s' * (len(design.points) > 1)}"
+        if design.runs is not None:
+            noun = "new " * bool(self.existing) + ("runs" if design.runs > 1 else "run")
+            size = f"{design.runs} {noun} at {size}"
+        together = f", with the {self.existing.runs} existing runs" if self.existing else ""
+        lines = [
+            f"Design for the {criterion.name} criterion: {size}",
+            f"Value{together}: {self.value:.7g} ({criterion.meaning})",
+        ]
+        lines.append(efficiency_sentence(self._solution, design.runs))
+        lines += [
+            "Worst at " + ", ".join(f"{name} = {value:.5g}" for name, value in case.items())
+            for case in self.worst_parameters[:8]
+        ]
+        return lines + [self.status.value] * (
+            self.status not in (Status.CONVERGED, Status.FINISHED)
+        )
+
+    def __str__(self) -> str:
+        title, *rest = self._summary()
+        return "\n".join([title, str(self.design), *rest])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def make_result(
+    solution: Solution,
+    criterion: Criterion,
+    status: Status,
+    progress: Progress,
+    runs: int | None,
+    merge: bool = True,
+) -> Result:
+    """Put a solution in the user's terms; with `merge`, its equal points become one."""
+    problem = solution.problem
+    design, value = (
+        Design(*solution.design, runs=runs, space=problem.space),
+        problem.value(solution.level),
+    )
+    worst = problem.objective.worst_parameters(problem.root(solution.design))
+    return Result(
+        design.merged() if merge else design,
+        value,
+        solution.efficiency_bound,
+        status,
+        progress.conclude(value),
+        problem.existing,
+        worst,
+        solution,
+        criterion,
+    )
+
+
+def bound_method(solution: Solution) -> str:
+    """Name the weakest of the searches on which a bound rests."""
+    if solution.is_cut_short:
+        return Method.CUT_SHORT.value
+    return (
+        Method.SEARCHED
+        if solution.problem.objective.has_searched_cases
+        else solution.certificate.method
+    ).value
+
+
+def efficiency_sentence(solution: Solution, runs: int | None) -> str:
+    """Put a bound in words, rounding it down."""
+    bound = solution.efficiency_bound
+    digits = 4 if bound > 0.9999 else 2
+    percent = f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
+    if solution.is_cut_short:
+        what = "value and the bound" if solution.is_provisional else "bound"
+        return f"The search behind the {what} was cut short, so the bound of {percent} may be too high."
+    sentence = f"The design is at least {percent} efficient."
+    if runs is not None and 0 < bound < 0.9999:
+        sentence += f" That is against the best weights; {runs} runs may be unable to reach 100%."
+    return sentence

@@ -1,0 +1,1 @@
+"""The clock, Ctrl-C, progress and workers."""

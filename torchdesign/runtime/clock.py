@@ -1,0 +1,138 @@
+"""The deadline, Ctrl-C and the count of work of the solve that is running.
+
+Every loop that can take long asks `should_stop`, whichever layer it is in. Outside a solve the
+answer is always no.
+"""
+
+import contextlib
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+from ..errors import InputError
+from ..tensors import as_number
+
+# After the deadline or Ctrl-C, the searches behind the value and the bound may go on for this many
+# seconds, or this share of the limit if that is longer.
+_GRACE, _GRACE_SHARE = 1.2, 0.1
+
+Output = TypeVar("Output")
+
+
+class Clock:
+    """The time limit of one solve, which holds inside `with running(clock)`."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        limit = math.inf if time_limit in (None, math.inf) else as_number(time_limit, "time_limit")
+        if limit < 0:
+            raise InputError(f"time_limit is in seconds, and cannot be {time_limit}")
+        #: When improving the design ends, and when even the last searches do.
+        self.deadline = time.time() + limit
+        self.cutoff = self.deadline + max(_GRACE, _GRACE_SHARE * limit)
+        #: Whether the limit has cut any work short, and whether Ctrl-C has.
+        self.timed_out = self.interrupted = False
+        #: Arithmetic so far, in rough nanoseconds. Unlike seconds, it is the same on any machine.
+        self.work = 0.0
+
+    def interrupt(self) -> None:
+        """Move the deadline to now."""
+        self.interrupted, now = True, time.time()
+        self.deadline, self.cutoff = min(self.deadline, now), min(self.cutoff, now + _GRACE)
+
+    def join(self, other: "Clock") -> None:
+        """Take over what happened under a clock from `fork`."""
+        self.timed_out |= other.timed_out
+        if other.interrupted:
+            self.interrupt()
+
+
+class _Phase(NamedTuple):
+    clock: Clock
+    end: float = math.inf
+    is_overtime: bool = False
+
+    @property
+    def deadline(self) -> float:
+        return min(self.end, self.clock.cutoff if self.is_overtime else self.clock.deadline)
+
+
+_PHASE: ContextVar[_Phase | None] = ContextVar("phase", default=None)
+
+
+def _phase() -> _Phase:
+    return _PHASE.get() or _Phase(Clock())
+
+
+@contextmanager
+def _entered(phase: _Phase) -> Iterator[Clock]:
+    token = _PHASE.set(phase)
+    try:
+        yield phase.clock
+    finally:
+        _PHASE.reset(token)
+
+
+def running(clock: Clock) -> contextlib.AbstractContextManager[Clock]:
+    """Put a block under `clock`."""
+    return _entered(_Phase(clock))
+
+
+def current() -> Clock:
+    """Return the running clock."""
+    return _phase().clock
+
+
+def fork() -> Clock:
+    """Return a clock that ends with the present block, for work that may run in another process."""
+    phase = _phase()
+    twin = copy.copy(phase.clock)
+    twin.deadline = phase.deadline
+    return twin
+
+
+def within(share: float) -> contextlib.AbstractContextManager[Clock]:
+    """Give a block only this share of the time that is left."""
+    phase, now = _phase(), time.time()
+    return _entered(phase._replace(end=now + share * (phase.deadline - now)))
+
+
+def overtime() -> contextlib.AbstractContextManager[Clock]:
+    """Let a block run a little past the deadline."""
+    return _entered(_Phase(current(), is_overtime=True))
+
+
+def should_stop(ahead: float = 0.0) -> bool:
+    """Say whether work must end now, or within `ahead` seconds. Ask only if there is work left."""
+    phase = _PHASE.get()
+    if phase is None or time.time() + ahead < phase.deadline:
+        return False
+    phase.clock.timed_out |= not phase.clock.interrupted
+    return True
+
+
+def spend(nanoseconds: float) -> None:
+    """Count arithmetic toward the budgets of work."""
+    current().work += nanoseconds
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """End a block at Ctrl-C, and go on after it. A second Ctrl-C is raised."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if current().interrupted:
+            raise
+        current().interrupt()
+
+
+def insist(work: Callable[..., Output], *arguments: Any) -> Output:
+    """Do work that no answer can go without: in overtime, and after Ctrl-C once more."""
+    with overtime():
+        with interruptible():
+            return work(*arguments)
+        return work(*arguments)

@@ -1,0 +1,1 @@
+"""The global maximum of a function on a space."""

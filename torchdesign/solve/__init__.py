@@ -1,1 +1,0 @@
-"""The ready loops: from a problem to a design with its bound."""
