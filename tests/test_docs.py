@@ -13,7 +13,8 @@ def test_every_block_runs_and_prints_what_the_page_shows(page, tmp_path):
     shown, actual = page.read_text(), run_page(page, tmp_path)
     assert NUMBER.sub("", actual).split() == NUMBER.sub("", shown).split()
     numbers = [[float(number) for number in NUMBER.findall(text)] for text in (actual, shown)]
-    assert numbers[0] == pytest.approx(numbers[1], rel=2e-3, abs=2e-3)
+    # Only a printed zero has an absolute tolerance, and that is rounding.
+    assert numbers[0] == pytest.approx(numbers[1], rel=2e-3, abs=1e-12)
     for target in re.findall(r"\]\((?!http)([^)#]+)", shown):
         assert (page.parent / target).exists()
 

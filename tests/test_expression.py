@@ -3,12 +3,14 @@ import contextlib
 import math
 
 import pytest
+import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torchdesign as td
 from tests.support import LINE, tensor
 from torchdesign.text.expression import Expression
+from torchdesign.text.operations import FUNCTIONS
 
 PIECES = [
     *"xab01.9+-*/^(),:`~[]{}'\" ",
@@ -75,3 +77,13 @@ def test_any_text_gives_a_model_or_our_error_and_is_never_run(text):
     with contextlib.suppress(td.DesignError):
         assert LINE.where(text).dim == 1
     assert not hasattr(builtins, "was_run")
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_the_derivative_of_every_function_matches_autograd(name):
+    text = f"{name}(a*x, b - x)" if FUNCTIONS[name][0] == 2 else f"-{name}(a*x/b)^2 + a^-b"
+    x = torch.linspace(0.05, 0.95, 10).double()
+    a, b = (torch.full_like(x, value).requires_grad_() for value in (2.0, 2.1))
+    expected = torch.autograd.grad(Expression(text)({"x": x, "a": a, "b": b}, x).sum(), (a, b))
+    found = td.Nonlinear(text, {"a": 2.0, "b": 2.1})(x[:, None])
+    assert torch.allclose(found, torch.stack(expected, 1), rtol=1e-12, atol=1e-14, equal_nan=True)

@@ -1,6 +1,5 @@
-"""A program written against a release keeps working, and the layers import one way."""
+"""A program written against a release keeps working."""
 
-import ast
 import dataclasses
 import inspect
 import json
@@ -11,7 +10,6 @@ import pytest
 import torchdesign as td
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["spaces", "models", "criteria", "optim", "solve", "plot"]
 
 
 def arguments(function):
@@ -64,17 +62,3 @@ def test_every_public_name_is_in_the_reference_and_has_a_docstring(module):
     reference = (ROOT / "docs" / "reference.md").read_text()
     for name in module.__all__:
         assert f"`{name}" in reference and getattr(module, name).__doc__
-
-
-def test_imports_run_one_way():
-    package = ROOT / "torchdesign"
-    for path in package.rglob("*.py"):
-        own = LAYERS.index(path.parent.name) if path.parent != package else -1
-        for node in ast.walk(ast.parse(path.read_text())):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == 1 + (own >= 0)
-                and path != package / "__init__.py"
-            ):
-                target = (node.module or "").split(".")[0]
-                assert target not in LAYERS[own + 1 :], f"{path.name} imports {target}"

@@ -166,7 +166,9 @@ def sweep(problems: Iterable[Mapping[str, Any]], *, n_jobs: int = 1) -> list[Res
             warnings.warn(warning, stacklevel=2)
         results.append(result)
     if begun < len(problems):
-        message = f"the sweep was interrupted, and has results for the first {begun} of its {len(problems)} problems"
+        message = (
+            f"the sweep was interrupted after the first {begun} of its {len(problems)} problems"
+        )
         warnings.warn(message, DesignWarning, stacklevel=2)
     return results
 

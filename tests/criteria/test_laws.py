@@ -107,6 +107,27 @@ def test_every_gradient_supports_the_criterion_at_every_other_design(name, seed,
 
 
 @pytest.mark.parametrize("name", BOUND)
+@given(
+    seed=seeds, smoothing=st.sampled_from([0.3, 1e-3, 1e-7]), size=st.sampled_from([1e-3, 1, 30])
+)
+def test_the_matrix_of_any_dual_estimate_supports_the_criterion(name, seed, smoothing, size):
+    """Newton's method may leave its estimate of the dual anywhere, even outside the cone."""
+    objective, (points, weights) = objective_of(name), random_design(seed)
+    features = objective.features(points)
+    expansion = objective.expand(moments(features, weights), smoothing)
+    directions, dual = Directions(features, features), None
+    for step in tensor(np.random.default_rng(seed).normal(size=(2, len(points)))):
+        advance = expansion.curvature(directions, torch.ones(1).double(), dual).advance
+        dual = advance(directions.combination(size * smoothing * weights * step))
+    gradient, ceiling = expansion.supported(dual)
+    assert torch.linalg.eigvalsh(gradient).min() >= -1e-9 * gradient.abs().max()
+    for x, w in ((points, weights), random_design(seed + 1), random_design(seed + 2, 4)):
+        others = objective.features(x)
+        limit = ceiling + (gradient * moments(others, w)).sum().log()
+        assert objective.score(moment_root(others, w)) <= limit + 1e-9
+
+
+@pytest.mark.parametrize("name", BOUND)
 def test_gradient_and_curvature_match_finite_differences(name):
     objective, (points, weights) = objective_of(name), random_design(1)
     features = objective.features(points)

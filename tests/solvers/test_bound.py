@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdesign as td
-from experiments.random_problems import random_problem
+from experiments import families
 from tests.support import LINE, Diamond, Harmonic, Precisions, cube, grid, grid_optimum, matrix_of
 from torchdesign.approximate.posing import pose
 from torchdesign.approximate.support_reduction import reduce
@@ -195,7 +195,7 @@ def test_a_twin_peak_beside_a_support_point_is_not_missed():
 
 @pytest.mark.parametrize("seed", [1034, 2025])
 def test_singular_optima_whose_dual_wanders_are_certified(seed):
-    assert td.optimal_design(*random_problem(seed)).status is td.Status.CONVERGED
+    assert td.optimal_design(*families.ordinary(seed).problem).status is td.Status.CONVERGED
 
 
 @pytest.mark.parametrize("factors", [2, 3, 4])

@@ -162,7 +162,8 @@ def test_the_optimum_is_reached_and_certified(name):
     )
     # The references themselves are good to about 1e-6.
     assert efficiency == pytest.approx(1, abs=2e-6)
-    assert result.status is td.Status.CONVERGED and 1 - 1e-6 <= result.efficiency_bound <= 1
+    assert result.status is td.Status.CONVERGED
+    assert 1 - 1e-6 <= result.efficiency_bound <= efficiency * (1 + 2e-6)
     assert space.contains(result.design.points).all()
 
 

@@ -109,3 +109,19 @@ def test_samples_and_integrals_are_uniform(space, square):
     point = space.project(torch.eye(space.dim).double()[:1])
     value = td.IOptimality().bind("0 + x1", space).value(point) * point[0, 0] ** 2
     assert float(value) == pytest.approx(square, rel=2e-4 if "^" in repr(space) else 1e-8)
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_every_point_that_a_search_is_offered_is_feasible(name):
+    space, points = SPACES[name], SPACES[name].sample(20)
+    jumps, owner = space.coordinate_jumps(points)
+    corners = space.corner_points(10_000)
+    lattice = space.lattice_points(300, np.random.default_rng(0))
+    assert len(jumps) == len(owner) > 0 and 0 <= owner.min() <= owner.max() < 20
+    assert space.contains(torch.cat([jumps, lattice, points if corners is None else corners])).all()
+
+
+def test_the_corners_of_a_bounded_mixture():
+    corners = td.Simplex([(0.1, 0.6), (0.2, 0.3), (0.0, 0.5)]).corner_points(100)
+    expected = [[0.2, 0.3, 0.5], [0.3, 0.2, 0.5], [0.6, 0.2, 0.2], [0.6, 0.3, 0.1]]
+    assert corners.numpy() == pytest.approx(np.array(expected))

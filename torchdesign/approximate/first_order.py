@@ -147,7 +147,8 @@ def thin(problem: Problem, state: Iterate, target: float) -> Particles:
     weights, entries = state.design.weights, problem.size * (problem.size + 1) // 2
     ordered, order = weights.sort()
     heavy = order[ordered.cumsum(0) > state.gap()]
-    if state.gap() > target and TUNING.first_order_above < len(heavy) <= entries:
+    is_rough = problem.objective.is_smooth and state.gap() > target
+    if is_rough and TUNING.first_order_above < len(heavy) <= entries:
         # The points that a rough solution has all but emptied are cheaper to drop than to reduce.
         return state.design.keep(heavy)
     if problem.scenarios == 1 and problem.size <= MAX_REDUCED:

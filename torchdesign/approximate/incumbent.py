@@ -3,16 +3,15 @@
 import math
 
 import torch
-from torch import Tensor
 
 from ..certify.certificate import Certificate
 from ..certify.sensitivity import SensitivitySearch
-from ..objectives.problem import Particles, Problem
+from ..objectives.problem import Particles
 from ..runtime.progress import Listener
 from ..search.maximizer import Maximum, Method
-from ..search.peaks import Peaks
 from .iterate import Iterate, iterate_at
-from .tuning import TUNING, capacity
+from .pricing import Columns, heaviest
+from .tuning import TUNING
 
 
 class Incumbent:
@@ -20,19 +19,22 @@ class Incumbent:
 
     def __init__(self, search: SensitivitySearch, design: Particles, listener: Listener) -> None:
         self._search, self._problem, self._listener = search, search.problem, listener
-        self.design, self.level = design, self._problem.score(design)
-        #: Whether Newton's method has finished the positions of `design`.
-        self.is_polished = False
         # The iterate whose H promises the lowest bound, that bound, and where its peak was seen.
         self._dual = iterate_at(self._problem, design, TUNING.first_accuracy)
         self.promised, self._peak = math.inf, design.points[:0]
         self._certificate: Certificate | None = None
+        self.design, self.level = design, self._level_of(self._dual)
+        #: Whether Newton's method has finished the positions of `design`.
+        self.is_polished = False
+
+    def _level_of(self, state: Iterate) -> float:
+        # The expansion of a criterion with singular optima is flattered by its ridge.
+        singular = self._problem.objective.allows_singular
+        return self._problem.score(state.design) if singular else state.level
 
     def offer(self, state: Iterate, is_polished: bool = False) -> None:
         """Keep the design of `state` if it is the best."""
-        # The expansion of a criterion with singular optima is flattered by its ridge.
-        singular = self._problem.objective.allows_singular
-        level = self._problem.score(state.design) if singular else state.level
+        level = self._level_of(state)
         if level > self.level:
             self.design, self.level, self.is_polished = state.design, level, is_polished
             self._listener(self._problem.value(level))
@@ -42,11 +44,11 @@ class Incumbent:
         self.design, self.level, self._dual = design, self._problem.score(design), dual
         self._listener(self._problem.value(self.level))
 
-    def promise(self, state: Iterate, peaks: Peaks) -> None:
-        """Keep the H of `state` if the `peaks` found so far give it the lowest bound."""
-        upper = state.level + state.gap(peaks.values[0])
-        if upper <= self.promised or state is self._dual:
-            self._dual, self.promised, self._peak = state, upper, peaks.points[:1]
+    def promise(self, columns: Columns) -> None:
+        """Keep the H behind `columns` if it gives the lowest bound, as far as they show."""
+        if columns.upper <= self.promised or columns.guide is self._dual:
+            self._dual, self.promised = columns.guide, columns.upper
+            self._peak = columns.peaks.points[:1]
 
     def doubt(self) -> None:
         """Forget the bounds that a weaker search promised."""
@@ -72,20 +74,10 @@ class Incumbent:
         if self._certificate is None or (
             not self.is_within(target) and self.promised < self._certificate.upper
         ):
-            dual, starts = self._dual, search_starts(self._problem, self.design)
+            dual, starts = self._dual, heaviest(self._problem, self.design)
             gap = self.promised - self.level if self.promised < math.inf else 0.0
             accuracy = TUNING.search_share * max(target, TUNING.search_share * min(gap, 1))
             starts = torch.cat([starts, self._peak])
             self.confirm(dual, self._search.maximum(dual.expansion.gradient, starts, accuracy))
         assert self._certificate is not None
         return self._certificate
-
-
-def search_starts(problem: Problem, design: Particles) -> Tensor:
-    """Return the support points from which a search for peaks starts."""
-    return heaviest(design, capacity(problem) // 2)
-
-
-def heaviest(design: Particles, count: int) -> Tensor:
-    """Return at most `count` points, heaviest first."""
-    return design.points[design.weights.topk(min(count, len(design.points))).indices]

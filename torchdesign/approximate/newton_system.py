@@ -122,8 +122,13 @@ class NewtonSystem:
             sides[count:, -extra:], wanted[-extra:] = rates, values
         half = torch.linalg.solve_triangular(self._factor, sides, upper=False)
         inner = half[:, 1:].T @ half
-        multipliers = torch.linalg.solve_ex(inner[:, 1:], wanted - inner[:, 0]).result
-        combined = half[:, :1] + half[:, 1:] @ multipliers[:, None]
+        system, residual = inner[:, 1:], wanted[:, None] - inner[:, :1]
+        multipliers = (
+            residual / system
+            if len(system) == 1
+            else torch.linalg.solve_ex(system, residual).result
+        )
+        combined = torch.addmm(half[:, :1], half[:, 1:], multipliers)
         step = torch.linalg.solve_triangular(self._factor.T, combined, upper=True)[:, 0]
         return step, float(step @ sides[:, 0])
 

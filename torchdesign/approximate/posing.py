@@ -35,8 +35,8 @@ def pose(
 ) -> Problem:
     """Bind a problem, refusing it at once if it is ill-posed.
 
-    `scored` holds the points of designs made elsewhere, which may show what no sample does: a narrow
-    feature, or from outside the space a parameter that the space hides.
+    `scored` holds the points of designs made elsewhere, which may show what no sample does: a
+    narrow feature or, from outside the space, a parameter that the space hides.
     """
     regression, share = Regression.of(model, check_space(space)), 1.0
     if existing is not None:

@@ -19,7 +19,9 @@ class Schedule:
     cycles: int = 0
     #: Set by the round that moves the support.
     has_moved: bool = False
-    _last_gap: float = math.inf
+    #: Below this gap a thorough search checks the quick ones, though the target is still far.
+    check_below: float = 0.0
+    _gaps: tuple[float, float] = (math.inf, math.inf)
     _least_gap: float = math.inf
     _level: float = -math.inf
     _idle: int = 0
@@ -44,7 +46,7 @@ class Schedule:
 
     def forget(self) -> None:
         """Measure progress from the next gap."""
-        self._last_gap = self._least_gap = math.inf
+        self._gaps, self._least_gap = (math.inf, math.inf), math.inf
 
     def aim(self, gap: float, target: float, least_barrier: float = 0.0) -> None:
         """Prepare for a support that has just had points added at this `gap`."""
@@ -52,34 +54,38 @@ class Schedule:
         self.accuracy = max(accuracy, target / 2 / (1 + self._idle))
         self.barrier = max(TUNING.barrier_share * min(gap, 1.0), self.accuracy, least_barrier)
 
-    def advance(
-        self,
-        state: Iterate,
-        guide: Iterate,
-        gap: float,
-        level: float,
-        target: float,
-        on_lattice: bool,
-    ) -> bool:
-        """Take note of a round; say whether the next needs new points, and not just better weights."""
-        self._pace_moves(gap > TUNING.move_gain * self._least_gap, level <= self._level + target)
-        is_large = (
-            on_lattice
-            and len(state.design.points) > TUNING.first_order_above
-            and gap < self._last_gap / 2
-        )
-        if gap < TUNING.progress * self._least_gap or level > self._level + target:
+    def note(self, gap: float, level: float, target: float) -> None:
+        """Take note of a round that ended with this gap, and this level of the best design."""
+        has_risen = level > self._level + target
+        self._pace_moves(gap > TUNING.move_gain * self._least_gap, not has_risen)
+        self._gaps = (self._gaps[1], gap)
+        if has_risen or gap < TUNING.progress * self._least_gap:
             self._least_gap, self._level, self._idle = min(gap, self._least_gap), level, 0
         else:
             self._idle += 1
-        self._last_gap, self.cycles = gap, self.cycles + (self._idle >= TUNING.cycling)
-        leeway, final = TUNING.large_leeway if is_large else TUNING.leeway, target / 2
-        if guide is state and gap <= leeway * state.gap() and self.accuracy > final / leeway:
-            wanted = max(self.accuracy / 1000, final * state.gap() / gap)
-            self.barrier, self.accuracy = self.accuracy / 10, min(wanted, self.accuracy / 2)
+        if self._idle >= TUNING.cycling:
+            if self.cycles == 0:
+                # A good dual that was lost with its points is no measure of the way back.
+                self._least_gap, self._idle = gap, 0
+            self.cycles += 1
+
+    def tighten(self, state: Iterate, gap: float, target: float, is_patient: bool) -> bool:
+        """Ask for more accurate weights and say so, if their error is what keeps the `gap` open.
+
+        A large support gets more leeway if it `is_patient`: unless its points need to move.
+        """
+        is_large = is_patient and len(state.design.points) > TUNING.first_order_above
+        leeway = TUNING.large_leeway if is_large and gap < self._gaps[0] / 2 else TUNING.leeway
+        if gap > leeway * state.gap() or self.accuracy <= target / 2 / leeway:
             return False
-        self.aim(gap, target)
+        wanted = max(self.accuracy * TUNING.boldest_tightening, target / 2 * state.gap() / gap)
+        self.barrier, self.accuracy = self.accuracy / 10, min(wanted, self.accuracy / 2)
         return True
+
+    def plan_check(self, quick: float, thorough: float) -> None:
+        """Given the gaps that both searches found, check again if the quick one missed much."""
+        missed = thorough > max(TUNING.leeway * quick, TUNING.rough_gap**2)
+        self.check_below = TUNING.rough_gap * thorough * missed
 
     def _pace_moves(self, gap_stays: bool, level_stays: bool) -> None:
         """Where the level stays, only the dual is still wrong, and adding points mends that."""

@@ -25,7 +25,7 @@ def lattice_start(search: SensitivitySearch) -> Particles:
 
 
 def completed(search: SensitivitySearch, design: Particles) -> Particles:
-    """Return `design` or, if it is nearly singular, one with points added in its weak directions."""
+    """Return `design` or, if it is nearly singular, one with points in its weak directions."""
     problem = search.problem
     weakest, inverse = _weakest(problem, design)
     if weakest >= TUNING.poor_start:

@@ -63,13 +63,13 @@ def essential(problem: Problem, design: Particles, accuracy: float) -> Particles
     """Drop the weights, and merge the points, that weighing to `accuracy` leaves undecided."""
     # The lightest points of a singular design are what holds its dual in place.
     floor = 0.02 * accuracy if problem.objective.allows_singular else 1.5 * accuracy**0.5
-    level = problem.score(design)
     # A light point can be all that a weak direction has, and then the floor must come down.
-    for share in (1.0, 0.1, 0.01):
-        heavy = design.keep(design.weights * len(design.weights) > share * floor)
-        if problem.score(heavy) >= level - accuracy**0.5:
-            break
-    return merge(problem, heavy, min(0.3, 3 * accuracy**0.5))
+    shares, weights = design.weights.new_tensor([0, 1, 0.1, 0.01])[:, None], design.weights
+    kept = weights * (weights * len(weights) > shares * floor)
+    matrices = problem.matrix(problem.features(design.points), kept / kept.sum(1, True))
+    whole, *levels = problem.objective.log_information(matrices)[:, 0].tolist()
+    choice = next((i for i, level in enumerate(levels, 1) if level >= whole - accuracy**0.5), -1)
+    return merge(problem, design.keep(kept[choice] > 0), min(0.3, 3 * accuracy**0.5))
 
 
 def without_twins(problem: Problem, design: Particles, floor: float) -> Particles:
@@ -83,10 +83,15 @@ def without_twins(problem: Problem, design: Particles, floor: float) -> Particle
     return design
 
 
-def without_repeats(problem: Problem, points: Tensor, radius: float) -> Tensor:
-    """Drop each point whose regression vector is within `radius` of an earlier one's."""
+def without_repeats(problem: Problem, points: Tensor, radius: float, most: int) -> Tensor:
+    """Drop each point whose regression vector is within `radius` of an earlier one's.
+
+    While over `most` remain, those nearest to an earlier one go too.
+    """
     vectors = _vectors(problem, points)
-    return points[~(_distances(vectors) <= radius * vectors.norm(dim=1)).tril(-1).any(1)]
+    later = torch.ones_like(vectors[:, :1].expand(-1, len(points)), dtype=torch.bool).triu()
+    apart = _distances(vectors).masked_fill_(later, torch.inf).amin(1) / vectors.norm(dim=1)
+    return points[apart.topk(min(most, int((apart > radius).sum()))).indices]
 
 
 def snap(problem: Problem, design: Particles) -> Particles:

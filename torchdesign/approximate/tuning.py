@@ -25,6 +25,8 @@ class Tuning:
     #: A large support is dear to extend, and its dual misses other points by more.
     leeway: float = 2.0
     large_leeway: float = 200.0
+    #: The accuracy then tightens at most to this share in one round.
+    boldest_tightening: float = 1e-3
     #: The lattice is left once other points show a gap this many times wider.
     lattice_leeway: float = 10.0
     #: Points at hand are enough while they show a gap above this.
@@ -37,7 +39,7 @@ class Tuning:
     many_moving: int = 128
     settled: float = 3e-5
     moving_under_cases: int = 16
-    #: The unknowns of a move, squared and times the entries of a point's features, are at most this.
+    #: A move's unknowns, squared and times the entries of a point's features, are at most this.
     move_work: float = 3e7
     #: A move pays if the gap then falls to this share. Each that does not doubles the wait.
     move_gain: float = 0.3
@@ -47,10 +49,8 @@ class Tuning:
     #: so many barriers of the top.
     light: float = 0.03
     nearly_useful: tuple[float, float] = (2.0, 30.0)
-    #: Points whose regression vectors are closer than this times the root of the gap are one.
-    twin_radius: float = 1.0
     #: A round makes progress if the gap falls to this share. After so many rounds without, no point
-    #: is dropped any more, since that can send the dual in circles; after so many, the solve stalls.
+    #: is dropped, since that can send the dual in circles; after so many, the solve stalls.
     progress: float = 0.9
     cycling: int = 4
     patience: int = 16

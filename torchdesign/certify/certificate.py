@@ -51,8 +51,9 @@ class Certificate:
         flaw = _flaw(problem.objective, matrix, gradient, ceiling)
         if flaw or not 0 < maximum.ceiling < math.inf:
             raise SolverError(
-                f"no bound on efficiency holds, because the criterion's gradient {flaw or 'is void'}. "
-                "If the criterion is your own, check that it is concave and that autograd can follow it"
+                f"no bound on efficiency holds, because the criterion's gradient "
+                f"{flaw or 'is void'}. If the criterion is your own, check that it is concave and "
+                "that autograd can follow it"
             )
         return cls(problem, gradient, ceiling, maximum.ceiling, maximum.method)
 

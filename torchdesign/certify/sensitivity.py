@@ -70,13 +70,6 @@ class SensitivitySearch:
         points = torch.cat([shared, *zoomed])
         return _Sites(self.problem, points[self.problem.space.contains(points)])
 
-    def at_hand(self, gradient: Tensor) -> Peaks:
-        """Return the sensitivity wherever it costs no call of the model."""
-        on_lattice = self.lattice(gradient)
-        return (
-            on_lattice if self.is_complete else Peaks.joined(self.scattered(gradient), on_lattice)
-        )
-
     def maximum(
         self,
         gradient: Tensor,
@@ -88,5 +81,6 @@ class SensitivitySearch:
     ) -> Maximum:
         """Maximise the sensitivity for H, starting also from the `support`; see `Maximizer`."""
         function = functools.partial(self.problem.sensitivity_at, gradient=gradient)
-        known = self.at_hand(gradient)
+        known = self.lattice(gradient)
+        known = known if self.is_complete else Peaks.joined(self.scattered(gradient), known)
         return self._maximizer(function, known, support, accuracy, thorough=thorough, enough=enough)

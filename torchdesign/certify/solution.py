@@ -63,6 +63,16 @@ class Solution:
         """Say whether the design is certified to within `tolerance` of the optimum."""
         return self.efficiency_bound >= 1 - tolerance and not self.is_cut_short
 
+    @property
+    def worst_parameters(self) -> list[dict[str, float]]:
+        """The parameter values at which the design does worst, under a maximin criterion."""
+        objective = self.problem.objective
+        return (
+            objective.worst_parameters(self.problem.root(self.design))
+            if objective.has_unlisted_cases
+            else []
+        )
+
     @functools.cached_property
     def integration_error(self) -> float:
         """The change of log information under a finer rule for the prior."""

@@ -11,7 +11,7 @@ from .prediction import GOptimality
 
 
 class Composite(Classical):
-    """A criterion made of others, which binds to a whole regression and not to one basis."""
+    """A criterion made of others, which binds to a model on a space and not to one basis."""
 
     def make_objective(self, basis: Basis) -> Objective:
         raise InputError(f"{type(self).__name__} cannot stand inside Bayesian or Maximin")

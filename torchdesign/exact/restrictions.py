@@ -1,4 +1,4 @@
-"""What a run sheet may not do: repeat a run, crowd two runs, or ask for an unreachable regression."""
+"""What a run sheet may not do: repeat a run, crowd two runs, or ask for an unreachable setting."""
 
 import math
 from collections.abc import Mapping

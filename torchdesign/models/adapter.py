@@ -77,7 +77,7 @@ class UserModel(Model):
 
 
 class Restated(Model):
-    """A user's subclass of a built-in model, whose own `forward` replaces the parent's shortcuts."""
+    """A user's subclass of a built-in model, whose `forward` replaces its parent's shortcuts."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model.nominal)

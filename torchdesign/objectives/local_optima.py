@@ -25,7 +25,7 @@ _SPACING = 1e-4
 
 
 class Estimate(NamedTuple):
-    """The optimal log information at k cases, the most that it may be off, and if a node is near."""
+    """The optimal log information at k cases, and the most that it may be off."""
 
     value: Tensor
     doubt: Tensor

@@ -31,7 +31,7 @@ class Spline:
         return self._basis(points) @ self._coefficients
 
     def _basis(self, points: np.ndarray) -> np.ndarray:
-        """Return the kernel at each node, its derivatives in each sloped node, and the monomials."""
+        """Return each node's kernel, its derivatives in each sloped node, and the monomials."""
         kernel = np.linalg.norm(points[:, None] - self._nodes, axis=2) ** self._power
         derivatives = -self._gradient(points[:, None] - self._sloped).reshape(len(points), -1)
         return np.concatenate(

@@ -83,7 +83,7 @@ class Adversary:
     def worse_cases(
         self, listed: Tensor, standing: Tensor, levels: Function, thorough: bool
     ) -> Tensor:
-        """Return the dips in which a design with these `levels` stands lower than at any `listed` case."""
+        """Return the dips where a design of these `levels` stands below every `listed` case."""
         if self.optima is None:
             return self._dips(levels, listed, standing, thorough)
         optima, cases, before = self.optima, listed, float(standing.min())
@@ -161,7 +161,8 @@ class Adversary:
         rise = basis.log_determinant[0] - basis.log_determinant[1:]
         if 2 * rise.view(2, -1).amin(0).max() > math.log(_ZERO_DEPTH):
             raise NotEstimableError(
-                f"the model cannot be estimated at or beside{basis.context(0).removeprefix(' when')}"
+                f"the model cannot be estimated at or beside"
+                f"{basis.context(0).removeprefix(' when')}"
                 ", so the worst case of every design is void. Keep the ranges away from there"
             )
 

@@ -174,7 +174,7 @@ def make_evaluation(
         notes.append(
             f"{outside} of its points lie outside the space; the bound is against designs inside."
         )
-    worst = solution.problem.objective.worst_parameters(solution.problem.root(solution.design))
+    worst = solution.worst_parameters
     return Evaluation(
         design,
         solution.problem.value(solution.level),

@@ -129,7 +129,7 @@ def make_result(
         Design(*solution.design, runs=runs, space=problem.space),
         problem.value(solution.level),
     )
-    worst = problem.objective.worst_parameters(problem.root(solution.design))
+    worst = solution.worst_parameters
     return Result(
         design.merged() if merge else design,
         value,
@@ -161,7 +161,9 @@ def efficiency_sentence(solution: Solution, runs: int | None) -> str:
     percent = f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
     if solution.is_cut_short:
         what = "value and the bound" if solution.is_provisional else "bound"
-        return f"The search behind the {what} was cut short, so the bound of {percent} may be too high."
+        return (
+            f"The search behind the {what} was cut short, so {percent} efficient may be too high."
+        )
     sentence = f"The design is at least {percent} efficient."
     if runs is not None and 0 < bound < 0.9999:
         sentence += f" That is against the best weights; {runs} runs may be unable to reach 100%."

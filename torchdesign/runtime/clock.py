@@ -18,7 +18,7 @@ from ..tensors import as_number
 
 # After the deadline or Ctrl-C, the searches behind the value and the bound may go on for this many
 # seconds, or this share of the limit if that is longer.
-_GRACE, _GRACE_SHARE = 1.2, 0.1
+_GRACE, _GRACE_SHARE = 1.0, 0.1
 
 Output = TypeVar("Output")
 

@@ -14,8 +14,8 @@ from .peaks import Peaks, best_of_each
 #: From (n, d) points to their neighbours, (q, d), and the row that each belongs to, (q,).
 Neighbourhood = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-# Steps of the compass search, in unit coordinates. The shortest changes a smooth peak by 1e-10.
-_COMPASS_STEPS = [3.0**-power for power in range(1, 12)]
+# Steps of the compass search, in unit coordinates. The shortest suits a peak 1e-7 wide.
+_COMPASS_STEPS = [4.0**-power for power in range(1, 19)]
 
 
 def hill_climb(

@@ -33,7 +33,7 @@ def value_and_gradient(function: Function, points: Tensor) -> tuple[Tensor, Tens
 
 
 def by_differences(function: Function, box: Box, spacing: float) -> Function:
-    """Give a function on a box, which autograd cannot follow, the gradient of central differences."""
+    """Give a function on a box, which autograd cannot follow, a gradient by differences."""
 
     def differentiable(points: Tensor) -> Tensor:
         here, wanted = points.detach(), points.requires_grad

@@ -62,4 +62,4 @@ def find_peaks(
         starts = found[-1].points
         if len(starts) == 0:
             break
-    return Peaks.ranked(*Peaks.joined(*found))
+    return Peaks.merged(*found)

@@ -30,6 +30,11 @@ class Peaks(NamedTuple):
         """Return all of `parts` in a row, unsorted."""
         return cls(torch.cat([p.points for p in parts]), torch.cat([p.values for p in parts]))
 
+    @classmethod
+    def merged(cls, *parts: "Peaks") -> "Peaks":
+        """Return all of `parts`, ranked."""
+        return cls.ranked(*cls.joined(*parts))
+
     def take(self, which: Tensor | slice) -> "Peaks":
         """Select points."""
         return Peaks(self.points[which], self.values[which])

@@ -49,7 +49,7 @@ class Space:
     _product: ClassVar[Callable[["Space", "Space"], "Space"]]
 
     def __init_subclass__(cls) -> None:
-        """A new `project` makes a new region, to which a built-in parent's shortcuts do not apply."""
+        """A new `project` makes a new region, where a built-in parent's shortcuts fail."""
         super().__init_subclass__()
         if is_overridden(cls, "project") and not cls._is_listed:
             for name in _SHORTCUTS:

@@ -1,5 +1,7 @@
 """Questions about one polytope {u: normals u <= limits}: emptiness, sampling, integration."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -68,7 +70,7 @@ class Polytope:
         """Return a chart over a triangulation, for the points `low` + `scale` u."""
         if not 0 < self.dim <= _MAX_TRIANGULATED:
             return None
-        cells = self._cells()
+        cells = self._cells
         volumes = torch.from_numpy(np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])))
         corners = low + scale * torch.from_numpy(self._centre + cells @ self._axes.T)
 
@@ -82,7 +84,7 @@ class Polytope:
         """Return a Gaussian rule over a triangulation, or `None` if that is too large."""
         if not 0 < self.dim <= _MAX_TRIANGULATED:
             return None
-        cells = self._cells()
+        cells = self._cells
         reference = simplex_rule(order, self.dim + 1, most // len(cells))
         if reference is None:
             return None
@@ -93,6 +95,7 @@ class Polytope:
             torch.from_numpy(self._centre + nodes @ self._axes.T), torch.from_numpy(weights)
         )
 
+    @functools.cached_property
     def _cells(self) -> np.ndarray:
         """Return the corners (cells, dim + 1, dim) of simplices that tile the polytope."""
         from scipy.spatial import Delaunay, HalfspaceIntersection

@@ -110,7 +110,7 @@ def ball_rule(order: int, dim: int, most: int) -> Rule | None:
 
 
 def nested_heights(heights: Tensor) -> Tensor:
-    """Map [-1, 1]^d onto the unit ball: each height is a share of the room that those before leave."""
+    """Map [-1, 1]^d onto the unit ball: each height is a share of the room that is left."""
     return heights * pad((1 - heights**2).sqrt().cumprod(1)[:, :-1], (1, 0), value=1.0)
 
 

@@ -12,7 +12,11 @@ from torch import Tensor
 
 def _power(base: Tensor | float, exponent: Tensor | float) -> Tensor:
     """Raise to a power such that 0^h has the derivatives of its limit, for h > 0."""
-    if isinstance(base, Tensor) and isinstance(exponent, Tensor):
+    if (
+        isinstance(base, Tensor)
+        and isinstance(exponent, Tensor)
+        and (base.requires_grad or exponent.requires_grad)
+    ):
         zero = (base == 0) & (exponent > 0)
         return (base.masked_fill(zero, 1.0) ** exponent).masked_fill(zero, 0.0)
     return operator.pow(base, exponent)

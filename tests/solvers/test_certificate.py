@@ -1,0 +1,128 @@
+"""A certificate checks its H, and every design that it scores is a test of it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import torchdesign as td
+from tests.support import LINE, cube, tensor
+from torchdesign.approximate.optimum import assess, solve
+from torchdesign.approximate.posing import pose
+from torchdesign.approximate.tuning import Goal
+from torchdesign.objectives.determinant import Determinant
+from torchdesign.objectives.problem import Particles
+from torchdesign.tensors import own_grad_mode
+
+NEEDLE = [[-1.0], [0.31234]]
+
+
+def needle(x):
+    return torch.cat([x**0, x + 20 * torch.exp(-(((x - 0.31234) / 1e-6) ** 2))], 1)
+
+
+def test_a_design_on_a_needle_is_compared_with_the_best_on_that_needle():
+    """On two points, weights p and 1 - p have the efficiency 2 sqrt(p (1 - p))."""
+    design, truth = td.Design(NEEDLE, [0.99, 0.01]), 2 * (0.99 * 0.01) ** 0.5
+    assert truth * (1 - 1e-6) <= td.evaluate(design, needle, LINE).efficiency_bound <= truth
+    table = td.compare({"ends": [-1, 1], "needle": design}, needle, LINE, "D")
+    assert table["D"].tolist() == pytest.approx([2 / 21.31234, truth], rel=2e-6)
+
+
+def test_a_refuted_certificate_is_withdrawn_and_the_search_goes_on():
+    rng, design = np.random.default_rng(0), Particles(tensor(NEEDLE), tensor([0.99, 0.01]))
+    with own_grad_mode():
+        blind = solve(pose(needle, LINE, td.DOptimality()), Goal(1e-6), rng)
+        assert blind.level < blind.problem.score(design)
+        assert blind.certificate.efficiency(blind.problem.score(design), 0.0) == 0
+        bound = assess(design, blind, Goal(1e-6), rng).efficiency_bound
+    assert bound == pytest.approx(2 * (0.99 * 0.01) ** 0.5, rel=2e-6)
+
+
+def test_a_design_just_above_the_bound_is_not_rounded_into_success():
+    with own_grad_mode():
+        found = solve(pose("x", LINE, td.DOptimality()), Goal(1e-9), np.random.default_rng(0))
+    assert replace(found, level=found.certificate.upper + 5e-7).efficiency_bound < 1 - 4e-7
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda e: e._replace(ceiling=e.ceiling - 0.1), "does not support"),
+        (
+            lambda e: e._replace(gradient=0.99 * e.gradient),
+            "does not support",
+        ),
+        (
+            lambda e: e._replace(gradient=e.gradient - e.gradient.max() * torch.eye(6)),
+            "semidefinite",
+        ),
+    ],
+)
+def test_a_matrix_that_does_not_support_the_criterion_gives_no_bound(monkeypatch, spoil, words):
+    honest = Determinant._expand
+    monkeypatch.setattr(Determinant, "_expand", lambda *given: spoil(honest(*given)))
+    with pytest.raises(td.SolverError, match=words):
+        td.optimal_design(*cube(2))
+
+
+def test_a_criterion_whose_gradient_is_nan_is_refused():
+    class Root(td.Criterion):
+        def information(self, matrix):
+            volume = torch.linalg.det(matrix)
+            return torch.where(volume > 0, volume ** (1 / 3), (-volume) ** (1 / 3) * 0)
+
+    with pytest.raises(td.InputError, match=r"gradient of information.*NaN"):
+        td.optimal_design("x + x^2", LINE, Root())
+
+
+def test_a_criterion_whose_gradient_is_cut_is_refused():
+    class Cut(td.Criterion):
+        def information(self, matrix):
+            variances = torch.linalg.inv(matrix).diagonal()
+            return 1 / (variances[0] + variances[1:].sum().detach())
+
+    with pytest.raises(td.InputError, match="does not match its values"):
+        td.optimal_design("x + x^2", LINE, Cut())
+
+
+def test_a_peak_is_found_where_the_models_slope_is_nan():
+    """x exp(-x) peaks at 1, where the information is exp(-2)."""
+
+    def model(x):
+        return torch.where(x >= 0, x * (-x).exp(), (-x).sqrt())
+
+    result = td.optimal_design(model, td.Box({"x": (0, 3000)}))
+    assert result.status is td.Status.CONVERGED
+    assert result.efficiency_bound <= np.exp(result.value + 2)
+
+
+@pytest.mark.parametrize("criterion", [td.DsOptimality("x"), td.COptimality([0, 1, 0])], ids=repr)
+def test_runs_outside_the_space_are_scored_with_all_their_parameters(criterion):
+    """On -1 and 1 the square is the intercept, but not on other runs."""
+    space = td.Levels({"x": [-1, 1]})
+    assert td.evaluate([0, 5], "x + x^2", space, criterion).efficiency_bound == 0
+    rows = np.vander([0, 0.3, 0.5], 3, increasing=True)
+    bound = td.evaluate(rows[:, 1], "x + x^2", space, criterion).efficiency_bound
+    assert bound == pytest.approx(1 / np.linalg.inv(rows.T @ rows / 3)[1, 1], rel=1e-6)
+    with pytest.raises(td.NotEstimableError):
+        criterion.bind("x + x^2", space).value(tensor([[0], [5]]))
+
+
+def test_rounding_does_not_make_a_singular_design_estimable():
+    """On a circle 1 = x1^2 + x2^2, which far from zero holds only to eight digits."""
+    angles = np.linspace(0, 6, 12)
+    points = 1e4 + np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def model(x):
+        return torch.cat([x[:, :1] ** 0, x, x**2, x.prod(1, True)], 1)
+
+    assert td.evaluate(points, model, td.Box([(1e4 - 1, 1e4 + 1)] * 2)).efficiency_bound == 0
+
+
+def test_a_result_says_how_its_bound_was_found():
+    levels, wave = td.Levels({"x": [-1, 0, 1]}), td.Nonlinear("exp(k*x)", {"k": 1})
+    assert td.optimal_design("x", levels, "G").bound_method == "enumerated"
+    assert td.optimal_design("x", LINE).bound_method == "searched"
+    assert td.evaluate([1], wave, levels, td.Maximin("D", {"k": (1, 2)})).bound_method == "searched"

@@ -1,0 +1,122 @@
+"""Problems nearer to real work, each audited with numpy alone."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+from torch.distributions import Uniform
+
+import torchdesign as td
+from experiments import audit, families
+from experiments.random_problems import faults
+from torchdesign.objectives.splines import Spline
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("family", families.HARD, ids=lambda family: family.__name__)
+def test_a_hard_problem_converges_and_passes_the_audit(family, seed):
+    case = family(seed)
+    result = td.optimal_design(*case.problem)
+    assert result.status is td.Status.CONVERGED and faults(case, result, seed) == []
+
+
+def test_the_audit_sees_a_wrong_value_worst_case_and_bound():
+    case = families.oscillation(0)
+    twin, points = case.twin(), case.problem[1].rows.numpy()
+    weights = np.full(len(points), 1 / len(points))
+    true = td.evaluate(points, *case.problem)
+    assert audit.faults(twin, points, weights, true.value, true.efficiency_bound, points) == []
+    better = true.value * 0.99 if twin.power else true.value + 0.01
+    (fault,) = audit.faults(twin, points, weights, better, true.efficiency_bound, points)
+    assert "value is off" in fault
+    (fault,) = audit.faults(twin, points, weights, true.value, 0.999999, points)
+    assert "another design is better" in fault
+
+
+def test_a_worst_case_among_hundreds_of_dips():
+    space = td.Levels({"x": [1, 2.3, 3.7, 5.2, 7.1, 8.3, 9.9]})
+    model = td.Nonlinear("a*sin(k*x)", {"a": 1, "k": 5})
+    result = td.optimal_design(model, space, td.Maximin("D", {"k": (3, 28)}))
+    x, w = result.design.points.numpy().T, result.design.weights.numpy()
+    k = np.linspace(3, 28, 1_000_001)[:, None]
+    f, g = np.sin(k * x), x * np.cos(k * x)
+    worst = np.log(((f * f @ w) * (g * g @ w) - (f * g @ w) ** 2).min())
+    assert worst - 1e-5 <= result.value <= worst + 1e-7
+
+
+def test_ranges_in_which_no_design_can_estimate_the_model_are_refused():
+    model = td.Nonlinear("e0 + emax*x/(c + x)", {"e0": 0, "emax": 1, "c": 25})
+    with pytest.raises(td.NotEstimableError, match="emax = "):
+        td.optimal_design(model, td.Box({"x": (0, 150)}), td.Maximin("D", {"emax": (-1, 2.3)}))
+
+
+def test_a_standardized_worst_case_in_two_parameters():
+    """The local optimum for a logistic curve has the determinant 0.0501185 whatever a and b."""
+    model = td.Nonlinear("1/(1 + exp(-b*(x - a)))", {"a": 0, "b": 1}, family="binomial")
+    criterion = td.Maximin("D", {"a": (-1, 1), "b": (1, 2)}, standardized=True)
+    result = td.optimal_design(model, td.Box({"x": (-5, 5)}), criterion)
+    x, w = result.design.points.numpy().T, result.design.weights.numpy()
+    a, b = (m.reshape(-1, 1) for m in np.meshgrid(np.linspace(-1, 1, 2001), np.linspace(1, 2, 41)))
+    z = b * (x - a)
+    m0, m1, m2 = (stats.logistic.pdf(z) * z**power @ w for power in range(3))
+    best = (1.5434046384 * stats.logistic.pdf(1.5434046384)) ** 2
+    assert result.value == pytest.approx(np.sqrt((m0 * m2 - m1**2).min() / best), rel=1e-6)
+    assert result.status is td.Status.CONVERGED
+
+
+def test_a_linear_mixture_of_twelve_reaches_the_optimum_on_its_corners():
+    low = np.array([0.35, 0.05, 0.05, 0.02, 0, 0, 0, 0, 0, 0.001, 0, 0])
+    high = np.array([0.6, 0.2, 0.2, 0.15, 0.1, 0.08, 0.07, 0.05, 0.03, 0.005, 0.02, 0.12])
+    result = td.optimal_design("scheffe_linear", td.Simplex(np.column_stack([low, high])))
+    ends = low + np.array(list(itertools.product([0, 1], repeat=12))) * (high - low)
+    corners = (ends[:, None] + np.eye(12) * (1 - ends.sum(1))[:, None, None]).reshape(-1, 12)
+    corners = corners[((corners >= low - 1e-12) & (corners <= high + 1e-12)).all(1)]
+    points = result.design.points.numpy()
+    inverse = np.linalg.inv(points.T * result.design.weights.numpy() @ points)
+    assert result.status is td.Status.CONVERGED
+    # Tidying changes M a little, and this test of it is first order in that change.
+    assert (corners @ inverse * corners).sum(1).max() <= 12 * (1 + 1e-3)
+
+
+def test_a_steep_logistic_model_in_sixteen_factors_has_no_higher_peak_on_any_edge():
+    theta = np.random.default_rng(16).normal(size=17) * 5
+    result = td.optimal_design(td.GLM("linear", theta), td.Box([(-1, 1)] * 16))
+    assert result.status is td.Status.CONVERGED
+    rows = np.column_stack([np.ones(len(result.design.points)), result.design.points.numpy()])
+    weights = result.design.weights.numpy() * stats.logistic.pdf(rows @ theta)
+    inverse = np.linalg.inv(rows.T * weights @ rows)
+    corners = np.array(list(itertools.product([1], *[[-1.0, 1.0]] * 16)))
+    eta, pulled, highest = corners @ theta, corners @ inverse, 0
+    form = (pulled * corners).sum(1)
+    for axis, wanted in itertools.product(range(1, 17), np.linspace(-1.2, 1.2, 49)):
+        step = ((wanted - eta) / theta[axis]).clip(0, 2) * (corners[:, axis] < 0)
+        along = form + 2 * step * pulled[:, axis] + step**2 * inverse[axis, axis]
+        highest = max(highest, (along / (2 + 2 * np.cosh(eta + step * theta[axis]))).max())
+    assert 17 * 0.999 < highest <= 17 * (1 + 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:the mean over the prior")
+def test_a_run_sheet_under_a_prior_in_five_parameters():
+    """The best of 30 starts of scipy's L-BFGS-B has a mean log determinant of -19.19."""
+    low = {"Intercept": -3, "x1": 4, "x2": 5, "x3": -6, "x4": -2.5}
+    prior = td.Bayesian("D", {name: Uniform(end, end + 6) for name, end in low.items()})
+    model = td.GLM("linear", [end + 3 for end in low.values()])
+    result = td.optimal_design(model, td.Box([(-1, 1)] * 4), prior, runs=6)
+    rows = np.column_stack([np.ones(6), result.design.to_frame()])
+    draws = np.array([*low.values()]) + 6 * stats.qmc.Sobol(5, seed=1).random(2**16)
+    matrices = np.einsum("kn,ni,nj->kij", stats.logistic.pdf(draws @ rows.T) / 6, rows, rows)
+    assert result.value == pytest.approx(np.linalg.slogdet(matrices)[1].mean(), abs=5e-3)
+    assert result.value > -19.3 and result.status is td.Status.FINISHED
+
+
+@pytest.mark.parametrize("power", [3, 5])
+def test_a_spline_meets_its_values_and_slopes(power):
+    nodes = np.random.default_rng(0).random((12, 2))
+    values = np.sin(3 * nodes[:, 0]) * np.exp(nodes[:, 1])
+    slopes = np.column_stack([3 * np.cos(3 * nodes[:, 0]) * np.exp(nodes[:, 1]), values])
+    slopes[:3] = np.nan
+    spline = Spline(nodes, values, slopes, power)
+    found = [(spline(nodes + step) - spline(nodes - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    assert spline(nodes) == pytest.approx(values, abs=1e-9)
+    assert np.transpose(found)[3:] == pytest.approx(slopes[3:], abs=1e-4)

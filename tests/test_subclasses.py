@@ -1,0 +1,104 @@
+"""Overriding a method of a built-in criterion, model or space has its effect."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchdesign as td
+from tests.support import LINE, Harmonic
+
+# The A-optimal design for a quadratic on [-1, 1] has these weights, and variances that sum to 8.
+A_WEIGHTS = [0.25, 0.5, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("parent", "arguments"),
+    [
+        (td.DOptimality, ()),
+        (td.EOptimality, ()),
+        (td.MinimaxVariance, ()),
+        (td.GOptimality, ()),
+        (td.COptimality, ([0, 1, 0],)),
+        (td.Compound, (["D", "E"],)),
+    ],
+)
+def test_a_new_information_replaces_the_parents_closed_forms(parent, arguments):
+    criterion = type("Trace", (parent,), {"information": Harmonic.information})(*arguments)
+    result = td.optimal_design("x + x^2", LINE, criterion)
+    assert result.design.weights.tolist() == pytest.approx(A_WEIGHTS, abs=1e-4)
+    assert result.value == pytest.approx(1 / 8) and "custom criterion" in str(result)
+    assert float(criterion.loss(2 * torch.eye(4))) == pytest.approx(-0.5)
+
+
+def test_a_new_information_may_call_its_parents():
+    class Rescaled(td.AOptimality):
+        def information(self, matrix):
+            return 3 * super().information(matrix)
+
+    assert td.optimal_design("x + x^2", LINE, Rescaled()).value == pytest.approx(3 / 8)
+
+
+def test_a_new_value_is_what_is_optimised_and_reported():
+    class Sum(td.MinimaxVariance):
+        def value(self, matrix):
+            return torch.linalg.inv(matrix).trace()
+
+    class Volume(td.Criterion):
+        def information(self, matrix):
+            return torch.linalg.det(matrix) ** (1 / 3)
+
+        def value(self, matrix):
+            return torch.logdet(matrix)
+
+    assert td.optimal_design("x + x^2", LINE, Sum()).value == pytest.approx(8)
+    assert td.optimal_design("x + x^2", LINE, Volume()).value == pytest.approx(np.log(4 / 27))
+
+
+def test_a_value_in_units_that_cannot_be_followed_warns():
+    class Percent(Harmonic):
+        def value(self, matrix):
+            return 100 - self.information(matrix)
+
+    with pytest.warns(td.DesignWarning, match="report the information"):
+        assert td.optimal_design("x + x^2", LINE, Percent()).value == pytest.approx(1 / 8)
+
+
+@pytest.mark.parametrize(
+    ("parent", "arguments"),
+    [
+        (td.Formula, ("x", td.Box({"x": (0, 9)}))),
+        (td.GLM, ("x", [0, 0])),
+        (td.Nonlinear, ("a + b*x", {"a": 1, "b": 1})),
+    ],
+)
+def test_a_new_forward_is_the_model(parent, arguments):
+    """With the weight exp(-x), a line is best fitted at 0 and 2."""
+
+    def forward(self, points):
+        return parent.forward(self, points) * (-points / 2).exp()
+
+    model = type("Fading", (parent,), {"forward": forward})(*arguments)
+    design = td.optimal_design(model, td.Box({"x": (0, 9)})).design
+    assert design.points.flatten().tolist() == pytest.approx([0, 2], abs=1e-4)
+
+
+def test_a_new_forward_is_called_at_each_value_of_a_prior():
+    """t exp(-(k + 1) t) is best sampled at 1 / (1 + E k), if the prior is narrow."""
+
+    class Fading(td.Nonlinear):
+        def forward(self, points):
+            return super().forward(points) * (-points).exp()
+
+    model, prior = Fading("exp(-k*t)", {"k": 9}), td.Bayesian("D", {"k": [0.9, 1.1]})
+    result = td.optimal_design(model, td.Box({"t": (0, 9)}), prior)
+    assert result.design.points.item() == pytest.approx(0.5, abs=1e-4)
+
+
+def test_a_new_projection_is_the_region():
+    class Disc(td.Box):
+        def project(self, points):
+            return points / points.norm(dim=1, keepdim=True).clamp_min(1)
+
+    space = Disc([(-1, 1)] * 2)
+    assert space.sample(500).norm(dim=1).max() <= 1
+    assert td.optimal_design("linear", space).value == pytest.approx(np.log(1 / 4), abs=3e-6)

@@ -1,0 +1,52 @@
+"""The next support: points that Newton's method has moved, and points that come and go."""
+
+import torch
+
+from ..objectives.problem import Particles, Problem
+from .interior_point import MAX_PARTICLES, InteriorPoint
+from .iterate import Iterate
+from .pricing import Columns
+from .schedule import Schedule
+from .support_reduction import essential, merge, without_repeats
+from .tuning import TUNING, batch_size, capacity, is_movable
+
+
+def moved(problem: Problem, state: Iterate, accuracy: float, target: float) -> Iterate | None:
+    """Merge a support weighed to `accuracy` and let it move; `None` if that is unlikely to pay."""
+    design = essential(problem, state.design, accuracy)
+    if not is_movable(problem, design, accuracy):
+        return None
+    return InteriorPoint(problem, move=True).run(design, 3 * accuracy, target, TUNING.move_steps)
+
+
+def exchanged(
+    problem: Problem, state: Iterate, columns: Columns, schedule: Schedule, radius: float
+) -> Particles:
+    """Drop the points that are far from useful, and add the highest new ones.
+
+    Points within `radius` of each other become one.
+    """
+    (guide, peaks), kept = columns, _useful(problem, state, schedule)
+    if radius and not problem.objective.allows_singular:
+        # The weights of a point and of its peak say how far it should move.
+        kept = merge(problem, kept, radius)
+    if guide is not state:
+        kept = guide.design.blend(kept, schedule.barrier)
+    new = peaks.points[peaks.values > guide.sensitivity @ guide.design.weights][: capacity(problem)]
+    new = (
+        without_repeats(problem, new, radius, batch_size(problem))
+        if radius and len(new) > 1
+        else new
+    )
+    everything = Particles.equal(torch.cat([kept.points, new[: batch_size(problem)]]))
+    return kept.blend(everything, schedule.barrier)
+
+
+def _useful(problem: Problem, state: Iterate, schedule: Schedule) -> Particles:
+    weights, batch = state.design.weights, batch_size(problem)
+    reach = TUNING.nearly_useful[not problem.objective.is_smooth] * schedule.barrier
+    is_heavy = weights * len(weights) > min(TUNING.light, schedule.accuracy**0.5)
+    useful = is_heavy | (state.sensitivity >= 1 - reach) | (schedule.cycles > 0)
+    room = min(capacity(problem) + schedule.cycles * batch, MAX_PARTICLES) - batch
+    order = weights.masked_fill(~useful, 0).argsort(descending=True)
+    return state.design.keep(order[: min(int(useful.sum()), room)])
