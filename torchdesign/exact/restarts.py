@@ -102,9 +102,9 @@ def _search(
         )
         with clock.interruptible():
             search.from_scratch()
-        if search.best is None:
-            # Interrupted before any design obeyed the rules: the quickest search still finds one.
-            search.from_scratch()
+        if search.best is None or (search.best.level == -math.inf and clock.should_stop()):
+            # Stopped before any design was usable: the quickest search still finds one.
+            clock.insist(search.from_scratch)
     return search.best, timer
 
 

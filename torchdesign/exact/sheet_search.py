@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..certify.solution import Solution
-from ..design import Design
 from ..errors import InputError
 from ..objectives.problem import Particles
 from ..runtime import clock
@@ -17,6 +16,7 @@ from .candidates import CandidateSets
 from .point_exchange import Exchange, ModelExchange
 from .refinement import flow, settle, spread
 from .restrictions import Rules
+from .rounding import rounded
 
 # Arithmetic, in rough nanoseconds, of a tabu search of effort 1; and the fixed cost of each step.
 _BUDGET, _STEP_COST = 1.4e8, 2e5
@@ -59,8 +59,7 @@ class SheetSearch:
 
     def from_scratch(self) -> None:
         """Search from the rounded optimum and from random designs."""
-        rounded = Design(*self._optimum.design).round(self._runs)
-        start = Particles(rounded.points, rounded.weights)
+        start = rounded(self._problem, self._optimum.design, self._runs)
         if self._rules.are_free:
             self.search(start, fresh=True)
             return
@@ -75,6 +74,8 @@ class SheetSearch:
         began = clock.current().work
         self._offer(start)
         assert self.best is not None
+        if clock.should_stop():
+            return self.best
         smooth, movable = self._problem.objective.is_smooth, self._space.size is None
         sites, designs = (
             torch.cat([self._candidates.everywhere(), self._optimum.design.points]),

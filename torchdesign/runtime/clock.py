@@ -101,8 +101,9 @@ def within(share: float) -> contextlib.AbstractContextManager[Clock]:
 
 
 def overtime() -> contextlib.AbstractContextManager[Clock]:
-    """Let a block run a little past the deadline."""
-    return _entered(_Phase(current(), is_overtime=True))
+    """Let a block run until the cutoff or, if it has only a share of the time, halfway there."""
+    clock, end, _ = _phase()
+    return _entered(_Phase(clock, (end + clock.cutoff) / 2, is_overtime=True))
 
 
 def should_stop(ahead: float = 0.0) -> bool:

@@ -8,6 +8,9 @@ from torch import Tensor
 from ..spaces.base import Space
 from ..tensors import distinct, in_chunks, indices
 
+# Neighbours on a line whose values differ by less are one point, since rounding makes false peaks.
+_FLAT = 1e-13
+
 
 class Peaks(NamedTuple):
     """Points (n, d) with their values (n,)."""
@@ -53,6 +56,7 @@ def spread_out(
     if space.dim == 1 and peaks_only:
         # On a line the neighbours are known, so the starts can be the local maxima themselves.
         order = points[:, 0].argsort(stable=True)
+        order = order[values[order].diff(prepend=values.new_full((1,), torch.inf)).abs() > _FLAT]
         line = torch.nn.functional.pad(values[order], (1, 1), value=-torch.inf)
         tops = order[(line[1:-1] > line[:-2]) & (line[1:-1] >= line[2:])]
         return tops[values[tops].topk(min(len(tops), 4 * count)).indices]

@@ -1,6 +1,7 @@
 """A space cut down by constraints."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,8 @@ _NEAREST_STEPS, _FEASIBLE_STEPS = 6, 12
 _STIRS = 25
 # A projection is finished when it breaks no constraint by more than this, in unit coordinates.
 _MET = 1e-12
+# Points that are projected at once in making a lattice.
+_BLOCK = 1024
 
 
 class Constrained(Space):
@@ -101,7 +104,7 @@ class Constrained(Space):
         if self.size is not None:
             return points, self._meets(points)
         scale, movable = self.scale.to(points), ~self.discrete.to(points.device)
-        pulls = 1 if self.is_polytope else pulls
+        pulls = 1 if self.is_polytope or clock.should_stop() else pulls
         points, rows, current = points.clone(), indices(len(points), points), points
         feasible = torch.ones_like(rows, dtype=torch.bool)
         for count in range(pulls + (2 if self.is_polytope else _FEASIBLE_STEPS)):
@@ -109,7 +112,7 @@ class Constrained(Space):
             if not 0 < count < pulls:
                 outside = (slack < -_MET).any(1)
                 feasible[rows] = self.touches_face(current, -slack).all(1)
-                if not outside.any():
+                if not outside.any() or (count > pulls and clock.should_stop()):
                     break
                 rows, current, normals, slack = (
                     t[outside] for t in (rows, current, normals, slack)
@@ -234,7 +237,15 @@ class Constrained(Space):
         return self.base.lattice_size()
 
     def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
-        return distinct(self.project(self.base.lattice_points(most, generator)))[0]
+        # Projecting onto curved constraints is slow, so the clock is asked after each block.
+        blocks = []
+        points = self.base.lattice_points(most, generator)
+        parts = math.ceil(len(points) / _BLOCK)
+        for first in range(parts):
+            blocks.append(self.project(points[first::parts]))
+            if clock.should_stop():
+                break
+        return distinct(torch.cat(blocks))[0]
 
     def corner_points(self, most: int) -> Tensor | None:
         """Return the base's corners that remain. Climbs find those that the constraints make."""

@@ -9,6 +9,8 @@ from ..tensors import TINY, in_chunks, indices
 _RIDGE = 1e-11
 # A violation below this share of the vector's length is rounding.
 _FEASIBLE = 1e-14
+# Multipliers this many times that length are held up by the ridge alone: the polyhedron is empty.
+_EMPTY = 1e8
 
 
 def project_polyhedron(vectors: Tensor, normals: Tensor, limits: Tensor) -> Tensor:
@@ -43,7 +45,8 @@ def _active_set(vectors: Tensor, normals: Tensor, excess: Tensor) -> Tensor:
             (excess - (normals * push).sum(-1)).masked_fill(active, 0.0).max(-1, keepdim=True)
         )
         entering = settled & (worst > floor)
-        live = (entering | ~settled)[:, 0].nonzero()[:, 0]
+        is_empty = multipliers.amax(-1, keepdim=True) > _EMPTY * floor / _FEASIBLE
+        live = ((entering | ~settled) & ~is_empty)[:, 0].nonzero()[:, 0]
         if len(live) == 0:
             break
         active = active.scatter(1, index, entering | active.gather(1, index))
