@@ -102,3 +102,53 @@ def test_a_new_projection_is_the_region():
     space = Disc([(-1, 1)] * 2)
     assert space.sample(500).norm(dim=1).max() <= 1
     assert td.optimal_design("linear", space).value == pytest.approx(np.log(1 / 4), abs=3e-6)
+
+
+@pytest.mark.parametrize(
+    ("parent", "restate", "expected"),
+    [
+        (td.DOptimality, lambda value: value / 3, np.log(4 / 27) / 3),
+        (td.AOptimality, torch.sqrt, 8**0.5),
+        (td.EOptimality, lambda value: value, 0.2),
+    ],
+)
+def test_a_new_value_may_be_the_parents_in_other_units(parent, restate, expected):
+    class Restated(parent):
+        def value(self, matrix):
+            return restate(super().value(matrix))
+
+    result = td.optimal_design("x + x^2", LINE, Restated())
+    assert result.value == pytest.approx(expected, rel=1e-5)
+    assert result.status is td.Status.CONVERGED
+
+
+def test_a_new_value_that_does_not_scale_is_refused():
+    class Mixed(td.DOptimality):
+        def value(self, matrix):
+            return super().value(matrix) + matrix.trace()
+
+    with pytest.raises(td.InputError, match="fixed factor"):
+        td.optimal_design("x", LINE, Mixed())
+
+
+def test_a_new_sample_is_what_i_averages_over():
+    """With half of the samples at each of -1/2 and 1/2, the best mean variance is 1 + 1/4."""
+
+    class Inner(td.Box):
+        def sample(self, count, seed=0):
+            return (torch.arange(count).double() % 2 - 0.5)[:, None]
+
+    assert td.optimal_design("x1", Inner([(-1, 1)]), "I").value == pytest.approx(1.25, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("parent", "arguments", "name", "method"),
+    [
+        (td.Box, {"x": (-1, 1)}, "contains", lambda self, points: points[:, 0] < 0.5),
+        (td.Candidates, {"x": [-1, 0, 1]}, "contains", lambda self, points: points[:, 0] < 0.5),
+        (td.Levels, {"x": [-1, 0, 1]}, "project", lambda self, points: points.clamp_max(0)),
+    ],
+)
+def test_a_method_that_denies_points_of_the_space_is_refused(parent, arguments, name, method):
+    with pytest.raises(td.SpaceError, match="disagree"):
+        td.optimal_design("x", type("Part", (parent,), {name: method})(arguments))

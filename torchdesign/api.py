@@ -38,6 +38,8 @@ _ROUGH_INTEGRAL = 1e-4
 # that is known less well than the second figure is worth a warning.
 _YARDSTICK = Goal(2e-7, is_yardstick=True)
 _LOOSE_YARDSTICK = 1e-4
+# Its share of the time, if the worst cases of the designs must be searched for afterwards.
+_YARDSTICK_TIME = 0.4
 
 
 def optimal_design(
@@ -188,7 +190,8 @@ def _evaluations(
     used = [Particles(d.points, d.weights).keep(d.weights > 0) for d in designs]
     scored = distinct(torch.cat([space.low[None][:0], *(d.points.cpu() for d in used)]))[0]
     problem = clock.insist(lambda: pose(model, space, criterion, scored=scored))
-    with Progress(None) as watch:
+    share = _YARDSTICK_TIME if problem.objective.has_searched_cases else 1.0
+    with Progress(None) as watch, clock.within(share):
         optimum = solve_accurately(problem, _YARDSTICK, generator, watch.show, tidy=False)
     evaluations = []
     for design, particles in zip(designs, used, strict=True):

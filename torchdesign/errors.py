@@ -20,6 +20,10 @@ class ModelError(InputError):
     """A model has the wrong shape, or is undefined somewhere."""
 
 
+class OutOfTimeError(ModelError):
+    """The time limit ended a calculation that has no rough answer to give."""
+
+
 class NotEstimableError(InputError):
     """The runs at hand cannot estimate what the criterion asks for."""
 

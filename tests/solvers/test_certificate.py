@@ -13,6 +13,8 @@ from torchdesign.approximate.posing import pose
 from torchdesign.approximate.tuning import Goal
 from torchdesign.objectives.determinant import Determinant
 from torchdesign.objectives.problem import Particles
+from torchdesign.search.confirmation import confirmed
+from torchdesign.search.peaks import Peaks
 from torchdesign.tensors import own_grad_mode
 
 NEEDLE = [[-1.0], [0.31234]]
@@ -126,3 +128,28 @@ def test_a_result_says_how_its_bound_was_found():
     assert td.optimal_design("x", levels, "G").bound_method == "enumerated"
     assert td.optimal_design("x", LINE).bound_method == "searched"
     assert td.evaluate([1], wave, levels, td.Maximin("D", {"k": (1, 2)})).bound_method == "searched"
+
+
+def test_the_deepest_of_many_dips_is_confirmed_or_declared_doubtful():
+    """A product of waves has 125 peaks, and a tilt makes the one at (0.9, 0.9, 0.9) the highest."""
+    box, generator = td.Box([(0, 1)] * 3), np.random.default_rng(0)
+
+    def waves(x):
+        return 1 + torch.cos(10 * np.pi * (x - 0.1)).mean(1) / 4 - (x - 0.9).square().sum(1) / 99
+
+    def noise(x):
+        return 1 + torch.sin(1e3 * x.cumsum(1)).prod(1) * torch.sin(777 * x.sum(1)) * x.prod(1) / 9
+
+    points = box.sample(200) * 0.7
+    peaks, is_unsure = confirmed(
+        waves, Peaks.ranked(points, waves(points)), box, generator, 9, 1e-9
+    )
+    assert not is_unsure and peaks.points[0].tolist() == pytest.approx([0.9] * 3, abs=1e-4)
+    assert confirmed(noise, Peaks.ranked(points, noise(points)), box, generator, 1e5, 1e-3)[1]
+
+
+def test_a_bound_maximin_criterion_gives_the_worst_case_outside_a_solve():
+    """One run at t = 1 has the information exp(-2k), which is least at the highest rate."""
+    model, space = td.Nonlinear("exp(-k*t)", {"k": 1}), td.Box({"t": (0, 9)})
+    bound = td.Maximin("D", {"k": (1, 3)}).bind(model, space)
+    assert float(bound.value(tensor([[1.0]]))) == pytest.approx(-6)

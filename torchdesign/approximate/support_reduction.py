@@ -15,7 +15,7 @@ from ..tensors import CHUNK, TINY, distinct, in_chunks, indices
 _DEPENDENT = 1e-13
 # A coordinate this near a round value, in unit coordinates, differs from it by solver error.
 _SNAP = 3e-6
-# Up to this many points `reduce` is too quick to be worth cutting short.
+# Up to this many points `merge` and `reduce` are too quick to be worth cutting short.
 _QUICK = 1000
 # With more parameters `reduce` takes minutes, and the solver keeps under m(m + 1)/2 points anyway.
 MAX_REDUCED = 110
@@ -29,6 +29,8 @@ def merge(problem: Problem, design: Particles, radius: float) -> Particles:
 
     Distance between whitened vectors knows neither the factors' units nor their many scales.
     """
+    if len(design.points) > _QUICK and clock.should_stop():
+        return design
     order = design.weights.argsort(descending=True, stable=True)
     points, weights = design.points[order], design.weights[order]
     vectors = _vectors(problem, points)

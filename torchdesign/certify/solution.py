@@ -19,7 +19,7 @@ class Solution:
     design: Particles
     level: float
     certificate: Certificate
-    #: Whether the search for those worst cases was quick, or ran out of time.
+    #: Whether the search for those worst cases was quick, ran out of time, or was inconclusive.
     is_provisional: bool = False
     #: Whether some points lie outside the space, which lets the design beat the bound.
     strays: bool = False
@@ -36,7 +36,9 @@ class Solution:
     ) -> "Solution":
         """Score a design, and test the certificate at its points: all, or those `inside`."""
         problem = problem.sharpened(design, thorough)
-        provisional = problem.objective.has_searched_cases and (not thorough or clock.should_stop())
+        provisional = problem.objective.has_searched_cases and (
+            not thorough or clock.should_stop() or problem.objective.is_unsure
+        )
         feasible = design.points if inside is None else design.points[inside]
         strays = len(feasible) < len(design.points)
         return cls(

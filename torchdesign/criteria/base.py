@@ -1,7 +1,10 @@
 """The base of all criteria."""
 
+import contextlib
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,12 +96,42 @@ class Classical(Criterion):
             stale += ["name", "meaning", "maximized"]
             if not is_overridden(cls, "loss"):
                 cls.loss = lambda self, matrix: -Criterion.value(self, matrix)  # type: ignore[method-assign]
+        if is_overridden(cls, "value") and not is_overridden(cls, "information"):
+            cls.information = Classical._information_of_value  # type: ignore[method-assign]
+            if not is_overridden(cls, "make_objective"):
+                cls.make_objective = Classical._objective_of_value  # type: ignore[method-assign]
+            stale = ["bind_objective"]
         for name in stale:
             if not is_overridden(cls, name):
                 setattr(cls, name, vars(Criterion)[name])
 
     def value(self, matrix: Any) -> Tensor:
         raise self._needs_model()
+
+    def _objective_of_value(self, basis: Basis) -> Objective:
+        """Keep the parent's closed forms if the new `value` agrees with the parent's."""
+        parent = next(base for base in type(self).__mro__ if not is_overridden(base, "value"))
+        assert issubclass(parent, Classical)
+        roots = np.random.default_rng(0).standard_normal((4, basis.size, basis.size + 2))
+        matrices = torch.from_numpy(roots @ roots.swapaxes(1, 2)).to(basis.anchors)
+        back = torch.linalg.inv(basis.transform[0])
+        with contextlib.suppress(InputError):
+            if all(self.value(m) == parent.value(self, m) for m in back.T @ matrices @ back):
+                return parent.make_objective(self, basis)
+        return Criterion.make_objective(self, basis)
+
+    def _information_of_value(self, matrix: Tensor) -> Tensor:
+        """Undo the power or the logarithm that `value` is, as multiples of a matrix show it."""
+        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        once, twice, fourfold = (float(self.value(times * eye).detach()) for times in (1, 2, 4))
+        if once != twice and math.isclose(twice - once, fourfold - twice):
+            return (self.value(matrix) * math.log(2) / (twice - once)).exp()
+        if 0 < once != twice and twice > 0 and math.isclose(twice**2, once * fourfold):
+            return self.value(matrix) ** (1 / math.log2(twice / once))
+        raise InputError(
+            "value(matrix) must change by a fixed factor, or by a fixed amount, when the matrix "
+            "doubles. If it cannot, write information(matrix)"
+        )
 
     def information(self, matrix: Tensor) -> Tensor:
         value = self.value(matrix)

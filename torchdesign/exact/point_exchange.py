@@ -37,14 +37,11 @@ class Board(NamedTuple):
     capacity: Tensor | None = None
     clashes: Tensor | None = None
 
-    def open_to(self, counts: Tensor) -> Tensor:
-        """Say which candidates, (b, c), could take one more run of each design."""
-        free = (
-            torch.ones_like(counts, dtype=torch.bool)
-            if self.capacity is None
-            else counts < self.capacity
-        )
-        return free if self.clashes is None else free & (counts @ self.clashes == 0)
+    def has_room(self, counts: Tensor) -> Tensor:
+        """Say which candidates, (b, c), are below their capacity in each design."""
+        if self.capacity is None:
+            return torch.ones_like(counts, dtype=torch.bool)
+        return counts < self.capacity
 
 
 class Exchange:
@@ -85,13 +82,15 @@ class Exchange:
 
         Designs for which no candidate is left are dropped.
         """
-        counts = counts.clone()
+        counts, clashes = counts.clone(), self.board.clashes
+        crowding = torch.zeros_like(counts) if clashes is None else counts @ clashes
         while (short := counts.sum(1) < self._runs).any():
-            offers = (appeal - counts).masked_fill(~self.board.open_to(counts), -torch.inf)
-            best, choice = offers.max(1, keepdim=True)
+            is_open = self.board.has_room(counts) & (crowding == 0)
+            best, choice = (appeal - counts).masked_fill(~is_open, -torch.inf).max(1, keepdim=True)
             counts.scatter_add_(1, choice, short[:, None].to(counts))
+            crowding += 0 if clashes is None else clashes[choice[:, 0]]
             possible = ~short | best[:, 0].isfinite()
-            counts, appeal = counts[possible], appeal[possible]
+            counts, appeal, crowding = counts[possible], appeal[possible], crowding[possible]
         return counts
 
     def random_designs(self, count: int, odds: Tensor) -> Tensor:

@@ -85,7 +85,7 @@ class MeanModel(Model):
         if points.requires_grad and torch.is_grad_enabled():
             points = points.view_as(points)
             points.register_hook(_defined_part)
-        response, gradient = self._differentiate(points, values.detach())
+        response, gradient = self._differentiate(points, values.detach().clone())
         is_defined = bool(torch.isfinite(gradient.detach().sum() + response.detach().sum()))
         if not is_defined or (self.is_weighted() and not mean):
             rows, theta = (

@@ -134,6 +134,11 @@ class Objective:
         return []
 
     @property
+    def is_unsure(self) -> bool:
+        """Whether the last `sharpened` could not confirm that its worst case is the worst."""
+        return False
+
+    @property
     def has_searched_cases(self) -> bool:
         """Whether the unlisted cases are too many to go through."""
         return self.has_unlisted_cases

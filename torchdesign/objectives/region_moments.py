@@ -5,12 +5,11 @@ feels counts in full. The anchors, which crowd around narrow features, witness t
 """
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from ..errors import DesignWarning, ModelError
+from ..errors import ModelError, OutOfTimeError
 from ..information import moments
 from ..runtime import clock
 from ..spaces.quadrature import Rule
@@ -47,18 +46,21 @@ def space_moments(basis: Basis) -> Tensor:
         best = min(method(basis, witnesses, most, goal) or best, best, key=lambda e: e.error)
         if best.error < max(goal, _ROUGH**2) or (best.error < _UNRESOLVED and clock.should_stop()):
             break
+    if best.error > _UNRESOLVED and clock.should_stop():
+        raise OutOfTimeError(
+            "the time ran out before the average prediction variance was known even roughly. "
+            "Raise time_limit"
+        )
     if best.error > _UNRESOLVED:
-        cure = "Raise time_limit" if clock.should_stop() else "Narrow the space, or use D or G"
         raise ModelError(
             "the average prediction variance cannot be computed: the response has a feature that "
-            f"is too narrow to integrate over {space}. {cure}"
+            f"is too narrow to integrate over {space}. Narrow the space, or use D or G"
         )
     if best.error > _ROUGH:
-        warnings.warn(
-            f"the average over the space has a relative error of about {best.error:.0e}; the value "
-            "and the bound are those of the rule used",
-            DesignWarning,
-            stacklevel=2,
+        clock.warn_once(
+            "the average over the space has a relative error of up to "
+            f"{10 ** math.ceil(math.log10(best.error)):g}; the value and the bound are those of "
+            "the rule used"
         )
     return best.matrix
 
@@ -103,11 +105,12 @@ def _by_one_rule(basis: Basis, witnesses: Tensor, most: int, goal: float) -> Mea
 
 
 def _by_sampling(basis: Basis, witnesses: Tensor, most: int, goal: float) -> MeanMoments:
-    """Average two independent sets of evenly spread points, which grow while time remains."""
-    for count in (most // 64, most // 2):
+    """Average two independent sets of evenly spread points: few, if time is short and they do."""
+    for count in (most // 64, most // 8, most // 2):
         halves = [Rule.equal(basis.space.even_points(count, seed)) for seed in (0, 1)]
         first, second = (_integrate(basis, half) for half in halves)
-        if clock.should_stop():
+        rule = Rule.equal(torch.cat([half.nodes for half in halves]))
+        found = _checked(basis, witnesses, rule, (first + second) / 2, first)
+        if (found.error < _UNRESOLVED or count > most // 64) and clock.should_stop():
             break
-    rule = Rule.equal(torch.cat([half.nodes for half in halves]))
-    return _checked(basis, witnesses, rule, (first + second) / 2, first)
+    return found

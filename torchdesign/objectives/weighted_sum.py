@@ -96,6 +96,10 @@ class WeightedSum(Objective):
         ]
 
     @property
+    def is_unsure(self) -> bool:
+        return any(part.is_unsure for part in self._parts)
+
+    @property
     def has_searched_cases(self) -> bool:
         return any(part.has_searched_cases for part in self._parts)
 

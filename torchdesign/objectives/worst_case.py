@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import NotEstimableError
+from ..errors import NotEstimableError, OutOfTimeError
 from ..information import moment_root, moments
 from ..runtime import clock
+from ..search.confirmation import confirmed
 from ..search.local_ascent import Function, by_differences
 from ..search.maximizer import Maximizer
 from ..search.peaks import Peaks
@@ -66,6 +67,8 @@ class Adversary:
         self.inner, self.regression = inner, regression
         self.box = ParameterBox(ranges, regression.model)
         self.optima = LocalOptima(inner, regression, self.box) if standardized else None
+        #: Whether the last thorough search met so many dips that it may have missed the deepest.
+        self.is_unsure = False
 
     def levels(self, cases: Tensor, design: Particles, needs_all: bool) -> Tensor:
         """Return the design's (k,) log information; `needs_all` if M may not be singular."""
@@ -132,12 +135,11 @@ class Adversary:
             lambda cases: 1 + lowest - function(cases), self.box.unit, _SPACING
         )
         # The first cases show what one costs, with any integral that the criterion makes for it.
-        before, probe = clock.current().work, self.box.grid(_PROBED)
-        known = Peaks(probe, badness(probe))
+        with clock.metered() as meter:
+            before, probe = meter.work, self.box.grid(_PROBED)
+            known = Peaks(probe, badness(probe))
         # Its gradient costs another case for each parameter, and that twice.
-        cost = (
-            (clock.current().work - before) / len(probe) / _WORK_PER_COST * (1 + self.box.unit.dim)
-        )
+        cost = (meter.work - before) / len(probe) / _WORK_PER_COST * (1 + self.box.unit.dim)
         count, generator = (
             int(min(_GRID, max(_PROBED, _GRID * _CHEAP / cost))),
             np.random.default_rng(len(starts)),
@@ -147,7 +149,10 @@ class Adversary:
         others = torch.cat([self.box.grid(count), lines])
         known = Peaks.joined(known, Peaks(others, in_chunks(badness, others, int(4 * cost))))
         search = Maximizer(self.box.unit, starts, generator, cost)
-        cases, heights = search(badness, known, starts, _WORSE, thorough=thorough).peaks
+        dips = search(badness, known, starts, _WORSE, thorough=thorough).peaks
+        if thorough:
+            dips, self.is_unsure = confirmed(badness, dips, self.box.unit, generator, cost, _WORSE)
+        cases, heights = dips
         cases = cases[heights - 1 > max(_WORSE, _URGENT * (min(float(heights[0]), 2.0) - 1))]
         cases = _apart(cases[: 4 * _MAX_CASES], _SAME_DIP)
         return cases[: _MAX_CASES // 3]
@@ -193,7 +198,18 @@ class WorstCase(Minimum):
     def _standing(self, root: Tensor) -> Tensor:
         return (self.inner.score(root) - self.offsets).to(self._cases)
 
+    @property
+    def is_unsure(self) -> bool:
+        return self._adversary.is_unsure
+
     def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
+        try:
+            return self._extended(points, weights, thorough)
+        except OutOfTimeError:
+            # The clock has stopped, which marks the value as provisional.
+            return self
+
+    def _extended(self, points: Tensor, weights: Tensor, thorough: bool) -> Objective:
         adversary, optima = self._adversary, self._adversary.optima
         standing = self._standing(moment_root(self.features(points), weights))
         if not standing.isfinite().all():

@@ -8,12 +8,13 @@ import contextlib
 import copy
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
-from ..errors import InputError
+from ..errors import DesignWarning, InputError
 from ..tensors import as_number
 
 # After the deadline or Ctrl-C, the searches behind the value and the bound may go on for this many
@@ -37,6 +38,7 @@ class Clock:
         self.timed_out = self.interrupted = False
         #: Arithmetic so far, in rough nanoseconds. Unlike seconds, it is the same on any machine.
         self.work = 0.0
+        self.warned: set[str] = set()
 
     def interrupt(self) -> None:
         """Move the deadline to now."""
@@ -81,6 +83,11 @@ def running(clock: Clock) -> contextlib.AbstractContextManager[Clock]:
     return _entered(_Phase(clock))
 
 
+def metered() -> contextlib.AbstractContextManager[Clock]:
+    """Count a block's work: on the running clock or, outside a solve, on one of its own."""
+    return _entered(_phase())
+
+
 def current() -> Clock:
     """Return the running clock."""
     return _phase().clock
@@ -118,6 +125,13 @@ def should_stop(ahead: float = 0.0) -> bool:
 def spend(nanoseconds: float) -> None:
     """Count arithmetic toward the budgets of work."""
     current().work += nanoseconds
+
+
+def warn_once(message: str) -> None:
+    """Warn, unless this solve has done so in the same words."""
+    if message not in current().warned:
+        current().warned.add(message)
+        warnings.warn(message, DesignWarning, stacklevel=2)
 
 
 @contextmanager

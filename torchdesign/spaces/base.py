@@ -49,12 +49,16 @@ class Space:
     _product: ClassVar[Callable[["Space", "Space"], "Space"]]
 
     def __init_subclass__(cls) -> None:
-        """A new `project` makes a new region, where a built-in parent's shortcuts fail."""
+        """A new `project` or `sample` makes a built-in parent's shortcuts wrong."""
         super().__init_subclass__()
-        if is_overridden(cls, "project") and not cls._is_listed:
-            for name in _SHORTCUTS:
+        stale = _SHORTCUTS if is_overridden(cls, "project") and not cls._is_listed else ()
+        for name in stale:
+            if not is_overridden(cls, name):
+                setattr(cls, name, vars(Space)[name])
+        if is_overridden(cls, "sample") and not cls._is_listed:
+            for name, member in _BY_SAMPLES.items():
                 if not is_overridden(cls, name):
-                    setattr(cls, name, vars(Space)[name])
+                    setattr(cls, name, member)
 
     def __init__(self, ranges: Mapping[str, Sequence[float]] | Sequence[Sequence[float]]) -> None:
         named = isinstance(ranges, Mapping)
@@ -245,6 +249,14 @@ class Space:
         return points if len(points) >= count // 16 else self.sample(count, seed)
 
 
+# Averages over a space that has a `sample` of its own.
+_BY_SAMPLES: dict[str, Callable[..., Any]] = {
+    "quadrature_rule": lambda self, order, most: None,
+    "cube_chart": lambda self: None,
+    "even_points": lambda self, count, seed: self.sample(count, seed).to(self.low),
+}
+
+
 def _rounding(points: Tensor) -> Tensor:
     return 4 * max(EPSILON, torch.finfo(points.dtype).eps) * points.abs()
 
@@ -253,4 +265,21 @@ def check_space(space: Any) -> Space:
     """Return `space` if it is one."""
     if not isinstance(space, Space):
         raise SpaceError(f"expected a space such as Box({{'x': (0, 1)}}), not {space!r}")
+    if is_overridden(type(space), "contains") or is_overridden(type(space), "project"):
+        _check_agreement(space)
     return space
+
+
+def _check_agreement(space: Space) -> None:
+    """Refuse a subclass whose `contains` or `project` denies points that solvers would use."""
+    points = space.listed_points()
+    if points is None:
+        fractions = np.random.default_rng(0).uniform(-0.2, 1.2, (256, space.dim))
+        points = space.project(space.in_bounding_box(fractions))
+        # A test without slack may fail on the boundary, so there it is asked of inner points.
+        points = space.project(points.lerp(points.roll(1, 0), 1e-6)) if space.convex else points[:0]
+    if not (space.contains(points) & Space.contains(space, points)).all():
+        raise SpaceError(
+            f"contains and project of {type(space).__name__} disagree on the points of the space. "
+            "To keep a part of a space, use where(...)"
+        )
