@@ -99,7 +99,7 @@ class Classical(Criterion):
         if is_overridden(cls, "value") and not is_overridden(cls, "information"):
             cls.information = Classical._information_of_value  # type: ignore[method-assign]
             if not is_overridden(cls, "make_objective"):
-                cls.make_objective = Classical._objective_of_value  # type: ignore[method-assign]
+                cls.make_objective = Classical._objective_of_value  # type: ignore[assignment]
             stale = ["bind_objective"]
         for name in stale:
             if not is_overridden(cls, name):
