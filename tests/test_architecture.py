@@ -6,7 +6,18 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torchdesign"
 LAYERS = [
-    *("errors", "tensors", "callables", "factors", "runtime", "text", "tables", "design"),
+    *(
+        "errors",
+        "tensors",
+        "callables",
+        "factors",
+        "labelled_levels",
+        "gradient_check",
+        "runtime",
+        "text",
+        "tables",
+        "design",
+    ),
     *("information", "spaces", "search", "models", "objectives", "criteria", "optim", "certify"),
     *("approximate", "exact", "report", "paper", "api", "plot", "__init__"),
 ]

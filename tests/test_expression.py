@@ -81,7 +81,8 @@ def test_any_text_gives_a_model_or_our_error_and_is_never_run(text):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_derivative_of_every_function_matches_autograd(name):
-    text = f"{name}(a*x, b - x)" if FUNCTIONS[name][0] == 2 else f"-{name}(a*x/b)^2 + a^-b"
+    forms = ["-{}(a*x/b)^2 + a^-b", "{}(a*x, b - x)", "{}(a*x > 1, a*b*x, b - x)"]
+    text = forms[FUNCTIONS[name][0] - 1].format(name)
     x = torch.linspace(0.05, 0.95, 10).double()
     a, b = (torch.full_like(x, value).requires_grad_() for value in (2.0, 2.1))
     expected = torch.autograd.grad(Expression(text)({"x": x, "a": a, "b": b}, x).sum(), (a, b))

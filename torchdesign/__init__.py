@@ -37,6 +37,7 @@ from .report.result import Result
 from .report.status import Status
 from .runtime.progress import History
 from .spaces import Ball, Box, Candidates, Levels, Simplex, Space
+from .tables.reading import File
 
 __version__ = "0.1.0"
 
@@ -58,6 +59,7 @@ __all__ = [
     "DsOptimality",
     "EOptimality",
     "Evaluation",
+    "File",
     "Formula",
     "GOptimality",
     "History",

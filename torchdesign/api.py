@@ -1,6 +1,7 @@
 """The calls that users make: each checks its arguments, and then calls down."""
 
 import contextlib
+import inspect
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -14,7 +15,7 @@ from .approximate.posing import pose
 from .approximate.tuning import Goal
 from .certify.solution import Solution
 from .criteria.names import as_criterion
-from .design import Design, as_design
+from .design import MAX_RUNS, Design
 from .errors import DesignWarning, InputError
 from .exact.restarts import best_sheet, check_runs
 from .exact.restrictions import Rules
@@ -27,7 +28,8 @@ from .runtime.clock import Clock
 from .runtime.parallel import check_jobs, run_tasks
 from .runtime.progress import Progress
 from .spaces.base import Space, check_space
-from .tensors import as_count, as_number, distinct, own_grad_mode
+from .tables.labelled import as_frame, is_path, is_table
+from .tensors import as_count, as_flag, as_number, distinct, own_grad_mode
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +42,8 @@ _YARDSTICK = Goal(2e-7, is_yardstick=True)
 _LOOSE_YARDSTICK = 1e-4
 # Its share of the time, if the worst cases of the designs must be searched for afterwards.
 _YARDSTICK_TIME = 0.4
+# Each restart takes a second or so, and all are listed before the first begins.
+_MAX_RESTARTS = 100_000
 
 
 def optimal_design(
@@ -64,7 +68,7 @@ def optimal_design(
     Without `runs` the design has weights, and the bound reaches 1 - `tolerance`. With `runs` it
     is the best run sheet of `restarts` searches, which `n_jobs` workers share. These need `runs`:
 
-    - `existing`: runs already made, as a data frame, array or `Design`.
+    - `existing`: runs already made, as a data frame, file, array or `Design`.
     - `replicates=False`: use each point, or row of a table, at most once.
     - `min_distance`: keep runs this far apart, overall or as a mapping from factor to distance.
     - `snap`: set factors only to multiples of this, overall or as a mapping from factor to step.
@@ -73,15 +77,18 @@ def optimal_design(
     the progress bar on or off.
     """
     tolerance, seed = as_number(tolerance, "tolerance"), as_count(seed, "seed", 0)
-    restarts, n_jobs = as_count(restarts, "restarts"), check_jobs(n_jobs)
+    restarts, n_jobs = as_count(restarts, "restarts", most=_MAX_RESTARTS), check_jobs(n_jobs)
     if not 1e-12 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 1e-12 and below 1, not {tolerance}")
     if runs is None and not (replicates and all(o is None for o in (existing, min_distance, snap))):
         raise InputError(
             "existing, replicates, min_distance and snap need runs=, the number of new runs"
         )
-    runs = None if runs is None else as_count(runs, "runs")
-    criterion = as_criterion(criterion)
+    runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
+    criterion, progress = (
+        as_criterion(criterion),
+        progress if progress is None else as_flag(progress, "progress"),
+    )
     with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress) as watch:
         rules = Rules(check_space(space), replicates, min_distance, snap)
         old = _read_existing(existing, space)
@@ -127,7 +134,7 @@ def _read_existing(existing: Any, space: Space) -> Design | None:
     """Return the runs already made as an exact design."""
     if existing is None:
         return None
-    design = as_design(existing.combined if isinstance(existing, Result) else existing, space)
+    design = read_design(existing, space)
     if design.runs is None:
         raise InputError(
             "existing runs must be whole runs, not weights: use design.round(runs), "
@@ -151,7 +158,7 @@ def sweep(problems: Iterable[Mapping[str, Any]], *, n_jobs: int = 1) -> list[Res
 
     Tasks go through joblib, so `joblib.parallel_config(backend="dask")` sends them to a cluster.
     """
-    problems, done = list(problems), {}
+    problems, done = _read_problems(problems), {}
     tasks = run_tasks(_solve_one, [(problem,) for problem in problems], check_jobs(n_jobs))
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(tasks):
         for position, outcome in tasks:
@@ -173,6 +180,31 @@ def sweep(problems: Iterable[Mapping[str, Any]], *, n_jobs: int = 1) -> list[Res
         )
         warnings.warn(message, DesignWarning, stacklevel=2)
     return results
+
+
+def _read_problems(problems: Any) -> list[Mapping[str, Any]]:
+    """Refuse a misspelt argument now, and not after the problems before it have been solved."""
+    if (
+        is_table(problems)
+        and not isinstance(problems, list | tuple | Mapping)
+        and not is_path(problems)
+    ):
+        problems = as_frame(problems).to_dict("records")
+    listed: list[Any] = (
+        list(problems)
+        if isinstance(problems, Iterable) and not isinstance(problems, Mapping)
+        else [None]
+    )
+    for number, problem in enumerate(listed, 1):
+        if not isinstance(problem, Mapping):
+            raise InputError(
+                "sweep takes a list of mappings, each with the arguments of optimal_design"
+            )
+        try:
+            inspect.signature(optimal_design).bind(**problem)
+        except TypeError as error:
+            raise InputError(f"problem {number} of the sweep: {error}") from None
+    return listed
 
 
 def _unfinished(arguments: Mapping[str, Any]) -> tuple[Result, list[Warning]]:
@@ -223,7 +255,7 @@ def evaluate(
     time_limit: float | None = None,
     seed: int = 0,
 ) -> Evaluation:
-    """Score a `Design`, `Result`, data frame or array of runs, made here or elsewhere.
+    """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
     The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
     `noise` is the standard deviation of one run, for the standard errors and power.
@@ -249,6 +281,10 @@ def compare(
     """
     import pandas as pd
 
+    if isinstance(designs, Design | Result) or (
+        is_table(designs) and not isinstance(designs, Mapping | list | tuple)
+    ):
+        designs = [designs]
     if not isinstance(designs, Mapping):
         designs = {f"design {number}": design for number, design in enumerate(designs, 1)}
     if not isinstance(criteria, Mapping):

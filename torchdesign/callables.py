@@ -1,12 +1,12 @@
 """Users' code: functions called by the names of their arguments, and overridden methods."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from .errors import InputError, unknown_name
+from .errors import DesignError, InputError, unknown_name
 
 
 class ByName:
@@ -78,3 +78,25 @@ def is_overridden(kind: type, name: str) -> bool:
 
 def _is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == __package__
+
+
+class Fallbacks:
+    """Ways to call a user's function, fastest first. The first that works is kept."""
+
+    def __init__(self) -> None:
+        self._first = 0
+
+    def __call__(
+        self, ways: Sequence[Callable[[], Tensor]], failure: Callable[[Exception], Exception]
+    ) -> Tensor:
+        for position in range(self._first, len(ways)):
+            try:
+                output = ways[position]()
+            except DesignError:
+                raise
+            except (RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+                last = error
+            else:
+                self._first = position
+                return output
+        raise failure(last) from last

@@ -6,16 +6,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from .errors import InputError
+from .errors import InputError, listing
 from .factors import Factors, HasFactors, default_names
-from .tables.table import Table, fold, is_table
-from .tensors import CPU, as_count, as_tensor, as_weights, distinct
+from .tables.labelled import is_pandas, is_table
+from .tables.table import Table
+from .tables.writing import save_frame
+from .tensors import CPU, as_count, as_flag, as_tensor, as_weights, distinct, require_float64
+from .text.spelling import fold
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # Weights typed to two decimals can miss a sum of 1 by this much.
 _WEIGHT_SUM_SLACK = 0.02
+# A sheet of this many runs takes a gigabyte or two as a frame or a file.
+MAX_RUNS = 10_000_000
 
 
 class Design:
@@ -35,8 +40,10 @@ class Design:
         space: HasFactors | None = None,
     ) -> None:
         if is_table(points):
-            raise InputError("read a data frame with Design.from_frame(frame, space)")
-        device = points.device if isinstance(points, Tensor) else CPU
+            raise InputError("read a data frame or a file with Design.from_frame(frame, space)")
+        device = require_float64(points.device) if isinstance(points, Tensor) else CPU
+        if space and space.factors.labels and _holds_text(points):
+            points = _read_rows(points, space.factors)
         values = as_tensor(points, "a design's points")
         values = values[:, None] if values.ndim == 1 else values
         if values.ndim != 2 or values.numel() == 0:
@@ -47,6 +54,7 @@ class Design:
         self.factors = space.factors if space else Factors(default_names(values.shape[1]))
         self._named = space is not None
         self._check_columns()
+        self.points = self.factors.at_levels(self.points)
         if runs is not None:
             self.runs = as_count(runs, "runs")
             if (self.weights * self.runs - self.counts).abs().max() > 1e-6:
@@ -112,25 +120,37 @@ class Design:
         """
         import pandas as pd
 
+        as_count(self.runs or 1, "the number of rows", most=MAX_RUNS)
         rows = self.points if self.runs is None else self.points.repeat_interleave(self.counts, 0)
         frame = pd.DataFrame(rows.cpu().numpy().copy(), columns=list(self.factors.names))
         for name, labels in self.factors.labels.items():
             frame[name] = pd.Categorical.from_codes(frame[name].astype(int), list(labels))
+            if name in self.factors.booleans:
+                frame[name] = frame[name].astype(str) == "True"
         if self.runs is None:
             frame[spare_name("weight", self.factors)] = self.weights.cpu().numpy().copy()
-        if randomize:
+        if as_flag(randomize, "randomize"):
             order = np.random.default_rng(seed).permutation(len(frame))
             frame = frame.iloc[order].reset_index(drop=True)
         return frame
 
+    def save(self, path: Any, *, randomize: bool = False, seed: int | None = None) -> None:
+        """Write `to_frame` as CSV, TSV or xlsx, by the suffix, to read back exactly."""
+        save_frame(self.to_frame(randomize=randomize, seed=seed), path)
+
     @classmethod
     def from_frame(cls, frame: Any, space: HasFactors) -> "Design":
-        """Read a table with a column for each factor of `space`.
+        """Read a data frame, or a CSV, TSV or xlsx file, with a column for each factor of `space`.
 
         Each row is one run, unless there is a `weight` column, which must sum to 1. Other
         columns are ignored.
         """
-        table = Table(frame)
+        if not hasattr(space, "factors"):
+            raise InputError(
+                f"expected the space that the table's columns belong to, not {space!r}"
+            )
+        words = [label for labels in space.factors.labels.values() for label in labels]
+        table = Table(frame, space.factors.names, words)
         points = table.points(space.factors)
         position = table.find(spare_name("weight", space.factors))
         if position is None:
@@ -168,6 +188,20 @@ class Design:
     __repr__ = __str__
 
 
+def _holds_text(points: Any) -> bool:
+    cells = () if isinstance(points, Tensor) else np.array(points, dtype=object).ravel()
+    return any(isinstance(cell, str | bool) for cell in cells)
+
+
+def _read_rows(points: Any, factors: Factors) -> Tensor:
+    """Read rows that give text levels by name, with the factors in their order."""
+    cells = np.array(points, dtype=object)
+    cells = cells[:, None] if cells.ndim == 1 else cells
+    if cells.shape[1:] != (len(factors.names),):
+        raise InputError(f"each run must have a value for each of {listing(factors.names)}")
+    return Table(dict(zip(factors.names, cells.T, strict=True))).points(factors)
+
+
 def spare_name(name: str, factors: Factors) -> str:
     """Return `name`, prefixed until it differs from every factor's."""
     while fold(name) in map(fold, factors.names):
@@ -177,6 +211,8 @@ def spare_name(name: str, factors: Factors) -> str:
 
 def as_design(source: Any, space: HasFactors) -> Design:
     """Read a `Design`, data frame or array of runs as a design with the columns of `space`."""
+    if is_pandas(source, "Series") and set(map(str, source.index)) >= set(space.factors.names):
+        source = [source]
     if is_table(source):
         return Design.from_frame(source, space)
     if not isinstance(source, Design):

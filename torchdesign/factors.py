@@ -4,9 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from .errors import InputError, unknown_name
+
+# Relative rounding of a float32 and of a spreadsheet's 15 digits; and the share of a factor's range
+# beyond which a difference is never taken for the former.
+_SINGLE, _DOUBLE, _SHARE = 2e-7, 1e-14, 1e-5
 
 
 @dataclass(frozen=True)
@@ -19,13 +24,17 @@ class Factors:
     names: tuple[str, ...]
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     levels: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    #: The factors whose labels, "True" and "False", were given as booleans.
+    booleans: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
-        for position, name in enumerate(self.names):
+        seen = set()
+        for name in self.names:
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"a factor's name must be text that is not empty, not {name!r}")
-            if name in self.names[:position]:
+            if name in seen:
                 raise InputError(f"two factors are named {name!r}: give each its own name")
+            seen.add(name)
 
     def index(self, name: str) -> int:
         """Return the column of the factor `name`."""
@@ -37,6 +46,17 @@ class Factors:
         """Split (n, d) points into a mapping of name to (n,) column."""
         return dict(zip(self.names, points.unbind(-1), strict=True))
 
+    def at_levels(self, points: Tensor) -> Tensor:
+        """Return `points` with numeric levels restored where rounding has changed them."""
+        columns = self.columns(points)
+        for name, levels in self.levels.items():
+            column, known = columns[name], points.new_tensor(sorted(levels))
+            nearest = known[torch.bucketize(column.contiguous(), (known[1:] + known[:-1]) / 2)]
+            columns[name] = torch.where(
+                is_rounded(column, nearest, known[-1] - known[0]), nearest, column
+            )
+        return torch.stack(list(columns.values()), -1) if self.levels else points
+
     def show(self, name: str, value: float) -> str:
         """Return one coordinate as the user would write it."""
         return self.labels[name][round(value)] if name in self.labels else f"{value:.6g}"
@@ -45,6 +65,12 @@ class Factors:
         """Return a point as `dose = 25, drug = B`."""
         pairs = zip(self.names, point, strict=True)
         return ", ".join(f"{name} = {self.show(name, value)}" for name, value in pairs)
+
+
+def is_rounded(values: Tensor, exact: Tensor, spread: Tensor) -> Tensor:
+    """Say which `values` are the `exact` ones as a file or a float32 tensor would keep them."""
+    slack = torch.minimum(_SINGLE * exact.abs(), _SHARE * spread) + _DOUBLE * (exact.abs() + spread)
+    return (values - exact).abs() <= slack
 
 
 class HasFactors(Protocol):

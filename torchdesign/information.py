@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .design import Design
+from .design import Design, as_design
 from .errors import InputError, ModelError
 from .factors import Factors, default_names
+from .tables.labelled import is_pandas, is_table
 from .tensors import as_tensor, as_weights, row_sums
 
 
@@ -19,11 +21,14 @@ def information_matrix(
 ) -> Tensor:
     """Return M = sum of w_i f(x_i) f(x_i)^T, (m, m), differentiable in the points and weights.
 
-    `points` is (n, d) or a `Design`. The weights, equal by default, are scaled to sum to 1. The
-    result has the dtype and device of a floating-point tensor of points, and is float64 otherwise.
+    `points` is (n, d), a table or a `Design`. The weights, equal by default, are scaled to sum 1.
+    The result has the dtype and device of a floating-point tensor of points, and else is float64.
     """
     if not callable(model):
         raise ModelError("the model must be callable; for text, use Formula(text, space)")
+    factors = getattr(model, "factors", None)
+    if isinstance(factors, Factors) and _is_named(points, factors):
+        points = as_design(points, SimpleNamespace(factors=factors))
     if isinstance(points, Design):
         points, weights = points.points, points.weights if weights is None else weights
     if not (isinstance(points, Tensor) and points.is_floating_point()):
@@ -37,6 +42,15 @@ def information_matrix(
     features = as_features(_call_in_dtype(model, points), points)
     check_finite(features, points, Factors(default_names(points.shape[1])))
     return moments(features, shares.to(features))
+
+
+def _is_named(points: Any, factors: Factors) -> bool:
+    """Say whether `points` have names to match with a model's, which may be mere placeholders."""
+    if isinstance(points, Design):
+        return set(points.factors.names) == set(factors.names)
+    if is_pandas(points, "DataFrame") and factors.names == default_names(len(factors.names)):
+        return bool(set(points.columns) & set(factors.names))
+    return is_table(points)
 
 
 def _call_in_dtype(model: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:

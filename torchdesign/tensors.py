@@ -1,8 +1,10 @@
 """Turning users' numbers into tensors, and small helpers shared by every layer."""
 
+import contextlib
+import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,8 +25,15 @@ CHUNK = 2**22
 def as_tensor(values: Any, what: str) -> Tensor:
     """Return a finite float64 CPU copy of `values`; `what` names them in errors."""
     if isinstance(values, Tensor):
-        tensor = values.detach().to(CPU, torch.float64).clone()
+        values = values.detach().cpu()
+        if values.is_complex():
+            raise InputError(f"{what} must be real, not complex")
+        tensor = values.to(torch.float64).clone()
     else:
+        if getattr(getattr(values, "dtype", None), "kind", "f") in "cmM" or np.ma.is_masked(values):
+            raise InputError(
+                f"{what} must be real numbers: not complex, dates, durations or masked"
+            )
         try:
             if isinstance(values, list | tuple):
                 values = [v.tolist() if isinstance(v, Tensor) else v for v in values]
@@ -40,18 +49,28 @@ def as_tensor(values: Any, what: str) -> Tensor:
 def as_number(value: Any, what: str) -> float:
     """Return `value` as one finite float."""
     tensor = as_tensor(value, what)
-    if tensor.numel() != 1:
+    if tensor.numel() != 1 or isinstance(value, bool):
         raise InputError(f"{what} must be a single number, not {value!r}")
     return tensor.item()
 
 
-def as_count(value: Any, what: str, least: int = 1) -> int:
-    """Return `value` as an integer that is at least `least`."""
-    number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
-    whole = isinstance(number, numbers.Real) and math.isfinite(number) and number % 1 == 0
+def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an integer from `least` to `most`."""
+    number: Any = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    is_real: bool = isinstance(number, numbers.Real)
+    whole = is_real and abs(number) < math.inf and number % 1 == 0
     if isinstance(number, bool) or not whole or number < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    if number > most:
+        raise InputError(f"{what} is {int(number):,}; the limit is {most:,}")
     return int(number)
+
+
+def as_flag(value: Any, what: str) -> bool:
+    """Return `value` as True or False. Text is refused, since "False" would count as true."""
+    if isinstance(value, str) or value not in (None, 0, 1):
+        raise InputError(f"{what} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def as_weights(values: Any, count: int, what: str = "weights") -> Tensor:
@@ -61,7 +80,8 @@ def as_weights(values: Any, count: int, what: str = "weights") -> Tensor:
         raise InputError(f"expected {count} {what}, but got shape {tuple(weights.shape)}")
     if (weights < 0).any() or weights.sum() <= 0:
         raise InputError(f"{what} must not be negative, nor all zero")
-    return weights / weights.sum()
+    # Weights that were scaled before stay as they are, so that a saved design reads back exactly.
+    return weights if abs(weights.sum() - 1) <= 8 * EPSILON else weights / weights.sum()
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -112,8 +132,61 @@ def row_gradient(output: Tensor, points: Tensor, weights: Tensor | None = None) 
     return torch.zeros_like(points) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
 
 
+def row_jacobian(output: Tensor, columns: Sequence[Tensor], keep_graph: bool) -> Tensor:
+    """Return the (n, r, m) derivatives of (n, r) values in m `columns`, each row in its own."""
+    live = [column for column in columns if column.requires_grad and output.requires_grad]
+    rows = []
+    for entry in output.unbind(1):
+        found = iter(
+            torch.autograd.grad(
+                entry.sum(),
+                live,
+                retain_graph=True,
+                create_graph=keep_graph,
+                materialize_grads=True,
+            )
+            if live
+            else ()
+        )
+        rows.append(
+            torch.stack(
+                [next(found) if live and c.requires_grad else torch.zeros_like(c) for c in columns],
+                1,
+            )
+        )
+    return torch.stack(rows, 1)
+
+
 @contextmanager
 def own_grad_mode() -> Iterator[None]:
     """Run with gradients off but available, whatever mode the caller is in."""
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def outside_inference(cls: type) -> None:
+    """Let a class's constructor make ordinary tensors under `torch.inference_mode` too.
+
+    Autograd refuses tensors that were made in that mode, wherever they are used later.
+    """
+    construct = vars(cls).get("__init__")
+    if construct is not None:
+
+        @functools.wraps(construct)
+        def ordinary(*arguments: Any, **keywords: Any) -> None:
+            with own_grad_mode() if torch.is_inference_mode_enabled() else contextlib.nullcontext():
+                construct(*arguments, **keywords)
+
+        cls.__init__ = ordinary  # type: ignore[misc]
+
+
+def require_float64(device: torch.device) -> torch.device:
+    """Return `device`, if it can compute in double precision."""
+    try:
+        torch.zeros((), dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"the device {device} has no float64, which a bound on efficiency needs: keep the "
+            "model and the points on the CPU"
+        ) from error
+    return device

@@ -16,7 +16,7 @@ from ..objectives.protocol import Objective
 from ..objectives.regression import Regression
 from ..objectives.whitening import Basis
 from ..spaces.base import Space, check_space
-from ..tensors import as_weights, own_grad_mode
+from ..tensors import as_weights, outside_inference, own_grad_mode
 from .matrices import as_matrix
 
 
@@ -32,6 +32,10 @@ class Criterion:
     meaning = "information"
     #: Whether a larger `value` is better.
     maximized = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        outside_inference(cls)
 
     def information(self, matrix: Tensor) -> Tensor:
         """Return phi(M) for an (m, m) matrix: concave, larger is better, and phi(tM) = t phi(M).

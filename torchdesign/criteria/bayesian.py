@@ -6,14 +6,16 @@ from ..objectives.prior_mean import PriorMean
 from ..objectives.protocol import Objective
 from ..objectives.regression import Regression
 from .composite import Composite, inner_criterion
-from .priors import Independent, read_prior
+from .priors import Distributions, read_prior
 
 
 class Bayesian(Composite):
     """Optimise the prior mean of a criterion's value.
 
-    `prior` maps parameter names to `torch.distributions` objects, which are independent; or it is
-    a table of draws with an optional `weight` column. Other parameters keep their guessed values.
+    `prior` maps parameter names to distributions of torch or scipy, which are independent, and
+    tuples of names to a `MultivariateNormal`. It can also be such a distribution of all parameters;
+    a statsmodels fit or a pair (mean, covariance); or a table of draws with an optional `weight`
+    column. Other parameters keep their guessed values.
     """
 
     def __init__(self, criterion: Any, prior: Any) -> None:
@@ -23,7 +25,7 @@ class Bayesian(Composite):
         self.maximized = self.criterion.maximized
 
     def bind_objective(self, regression: Regression) -> Objective:
-        if isinstance(self._prior, Independent):
+        if isinstance(self._prior, Distributions):
             regression.basis(self._prior.extremes(regression.model))
         return PriorMean(self.criterion.make_objective, self._prior, regression)
 

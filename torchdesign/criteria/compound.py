@@ -1,6 +1,6 @@
 """Several aims, or several rival models, in one criterion."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,9 @@ from ..errors import InputError
 from ..objectives.protocol import Objective
 from ..objectives.regression import Regression
 from ..objectives.weighted_sum import WeightedSum
+from ..tables.labelled import as_labelled
 from ..tensors import as_weights
+from ..text.names import in_order
 from .composite import Composite
 from .names import as_criterion
 
@@ -19,7 +21,8 @@ class Compound(Composite):
     """Maximise the weighted geometric mean of the efficiencies under several `criteria`.
 
     `models` gives each criterion its own model; `None` stands for the one passed to the solver.
-    One criterion can serve several models. The value is the weighted mean of log phi.
+    One criterion can serve several models. The value is the weighted mean of log phi. `weights`
+    that have labels are matched to the criteria's names, or to the keys of a mapping of `models`.
     """
 
     name, meaning = "compound", "weighted mean of log information"
@@ -27,6 +30,10 @@ class Compound(Composite):
     def __init__(
         self, criteria: Any, weights: Any = None, *, models: Sequence[Any] | None = None
     ) -> None:
+        if isinstance(models, str) or not isinstance(models, Iterable | None):
+            raise InputError("models must be a list, with a model or None for each criterion")
+        labels = list(as_labelled(models) or ()) if isinstance(models, Mapping) else None
+        models = list(models.values()) if isinstance(models, Mapping) else models
         if not isinstance(criteria, list | tuple):
             criteria = [criteria] * (1 if models is None else len(models))
         self.criteria = [as_criterion(criterion) for criterion in criteria]
@@ -35,6 +42,8 @@ class Compound(Composite):
             raise InputError(
                 f"{len(self.criteria)} criteria do not match {len(self.models)} models"
             )
+        if (named := as_labelled(weights)) is not None:
+            weights = in_order(named, labels or [c.name for c in self.criteria], "weight")
         self.weights = as_weights(weights, len(self.criteria))
 
     def value(self, matrix: Any) -> Tensor:

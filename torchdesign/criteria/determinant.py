@@ -1,12 +1,12 @@
 """Criteria on the volume of the confidence ellipsoid: D and Ds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError, listing, unknown_name
+from ..errors import InputError, listing
 from ..objectives.determinant import Determinant, Subsystem
 from ..objectives.protocol import Objective
 from ..objectives.whitening import Basis
@@ -41,36 +41,41 @@ class DsOptimality(Classical):
     name, meaning = "Ds", "-log det of the chosen parameters' covariance"
 
     def __init__(self, parameters: str | int | Sequence[str | int]) -> None:
-        chosen: Any = [parameters] if isinstance(parameters, str | int) else parameters
+        chosen: Any = (
+            parameters
+            if isinstance(parameters, Iterable) and not isinstance(parameters, str)
+            else [parameters]
+        )
         self.parameters = [p if isinstance(p, str) else as_count(p, "an index", 0) for p in chosen]
         if not self.parameters:
             raise InputError("DsOptimality needs at least one parameter")
 
-    def _selector(self, names: Sequence[str], like: Tensor) -> Tensor:
+    def _selector(self, size: int, like: Tensor, basis: Basis | None = None) -> Tensor:
+        columns = []
         for chosen in self.parameters:
-            if isinstance(chosen, str) and chosen not in names:
-                raise InputError(unknown_name(chosen, names, "parameter"))
-            if isinstance(chosen, int) and chosen >= len(names):
+            if isinstance(chosen, int) and chosen >= size:
                 raise InputError(
-                    f"there is no parameter {chosen}: indices run from 0 to {len(names) - 1}"
+                    f"there is no parameter {chosen}: indices run from 0 to {size - 1}"
                 )
-        columns = [names.index(p) if isinstance(p, str) else p for p in self.parameters]
+            if isinstance(chosen, str) and basis is None:
+                raise self._needs_model()
+            columns += (
+                basis.positions([chosen]) if basis and isinstance(chosen, str) else [int(chosen)]
+            )
         if len(set(columns)) < len(columns):
             raise InputError("DsOptimality names a parameter twice")
-        return identity(len(names), like)[:, columns]
+        return identity(size, like)[:, columns]
 
     def value(self, matrix: Any) -> Tensor:
-        if any(isinstance(chosen, str) for chosen in self.parameters):
-            raise self._needs_model()
         matrix = as_matrix(matrix)
-        form, lost = inverse_form(matrix, self._selector([""] * matrix.shape[-1], matrix))
+        form, lost = inverse_form(matrix, self._selector(matrix.shape[-1], matrix))
         return (-torch.linalg.slogdet(form).logabsdet).masked_fill(lost, -torch.inf)
 
     def information(self, matrix: Tensor) -> Tensor:
         return (self.value(matrix) / len(self.parameters)).exp()
 
     def make_objective(self, basis: Basis) -> Objective:
-        selector = self._selector(basis.names, basis.anchors)
+        selector = self._selector(basis.size, basis.anchors, basis)
         if selector.shape[1] == basis.size:
             return Determinant(basis)
         names = listing(basis.names[index] for index in selector.argmax(0).tolist())

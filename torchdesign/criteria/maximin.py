@@ -8,6 +8,8 @@ from ..objectives.protocol import Objective
 from ..objectives.regression import Regression
 from ..objectives.worst_case import Adversary, WorstCase
 from ..spaces.box import Box
+from ..tables.labelled import as_ranges
+from ..tensors import as_flag
 from .composite import Composite, inner_criterion
 
 
@@ -21,6 +23,7 @@ class Maximin(Composite):
     def __init__(
         self, criterion: Any, ranges: Mapping[str, Sequence[float]], standardized: bool = False
     ) -> None:
+        ranges, standardized = as_ranges(ranges), as_flag(standardized, "standardized")
         if not isinstance(ranges, Mapping):
             raise InputError("ranges must map each uncertain parameter to (low, high)")
         self.criterion, self.standardized = inner_criterion(criterion, "Maximin"), standardized

@@ -1,18 +1,22 @@
 """Priors on a model's parameters, as rules for integrating over them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, distributions
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..models.base import Model
 from ..models.parameters import parameter_columns, scenarios
-from ..spaces.quadrature import Rule, beta_rule, product, sobol
-from ..tables.table import Table, clean, fold, is_table
-from ..tensors import CPU, as_weights
+from ..spaces.quadrature import Rule, product, sobol
+from ..tables.labelled import as_labelled, as_labelled_matrix, is_pandas, is_table
+from ..tables.table import Table
+from ..tensors import CPU, as_tensor, as_weights
+from ..text.names import find_name, in_order
+from ..text.spelling import clean, fold
+from .laws import gaussian_rule, is_law, quantile
+from .matrices import semidefinite_root
 
 # Nodes in the first rule, and in the last that a solve may use; each rule has about twice as many.
 _FIRST_NODES, MAX_NODES = 16, 4096
@@ -22,8 +26,6 @@ _MAX_LEVEL = 5
 _MAX_GAUSSIAN = 4
 # Nodes lighter than this lie six deviations out, where a model is often undefined.
 _NEGLIGIBLE = 1e-10
-# Draws that stand in for a law with neither a Gaussian rule nor a quantile function.
-_DRAWS = 2**18
 
 
 class Draws:
@@ -35,14 +37,13 @@ class Draws:
 
     def nodes(self, model: Model, level: int) -> Rule:
         """Return the weighted draws."""
-        spelled = {fold(name): name for name in model.parameter_names}
-        columns, weights = {}, None
-        for header, values in self._columns.items():
-            name = header if header in model.parameter_names else spelled.get(fold(header), header)
-            if name not in model.parameter_names and fold(name) in ("weight", "weights"):
-                weights = values
-            else:
-                columns[name] = values
+        columns = dict(self._columns)
+        spare = [
+            h
+            for h in columns
+            if fold(h) in ("weight", "weights") and find_name(h, model.parameter_names) is None
+        ]
+        weights = columns.pop(spare[0]) if spare else None
         if not columns:
             raise InputError("the table of draws has no column for a parameter")
         nodes = torch.stack(list(columns.values()), 1)
@@ -55,20 +56,36 @@ class Draws:
         return level == 0
 
 
-class Independent:
-    """A mapping from parameter names to scalar `torch.distributions`."""
+class Distributions:
+    """Independent blocks of parameters: each one with a law, or several that are jointly normal.
 
-    def __init__(self, laws: Mapping[str, distributions.Distribution]) -> None:
-        for name, law in laws.items():
-            if not isinstance(law, distributions.Distribution):
+    A block's key is a name, a tuple of names, or `None` for all the parameters in their order.
+    """
+
+    def __init__(self, blocks: Mapping[Any, Any]) -> None:
+        self._names: list[Any] = []
+        self._laws: list[Any] = []
+        means: list[Tensor] = []
+        roots: list[Tensor] = []
+        for key, law in blocks.items():
+            names = list(key) if isinstance(key, tuple) else [key]
+            what = f"the prior of {listing(map(str, names))}" if key is not None else "the prior"
+            mean, root = _as_joint_normal(law, what) or (
+                as_tensor([0], what),
+                as_tensor([[1]], what),
+            )
+            if key is not None and len(names) != len(mean):
                 raise InputError(
-                    f"the prior of {name} must be a torch distribution, like the others"
+                    f"{what} is for {len(mean)} parameters: its key must be a tuple of names"
                 )
-            if (law.batch_shape + law.event_shape).numel() != 1:
-                raise InputError(
-                    f"the prior of {name} must be of one number; for a joint prior, pass draws"
-                )
-        self.laws = dict(laws)
+            self._names += names if key is not None else []
+            self._laws += (
+                [law]
+                if _is_scalar(law)
+                else [distributions.Normal(mean.new_zeros(()), mean.new_ones(()))] * len(mean)
+            )
+            means, roots = [*means, mean], [*roots, root]
+        self._mean, self._root = torch.cat(means), torch.block_diag(*roots)
 
     def nodes(self, model: Model, level: int) -> Rule:
         """Return the rule of this level of refinement, from 0."""
@@ -76,18 +93,24 @@ class Independent:
         return Rule(self._vectors(model, nodes), weights)
 
     def _vectors(self, model: Model, nodes: Tensor) -> Tensor:
-        return scenarios(model, parameter_columns(model, list(self.laws), "the prior"), nodes)
+        columns = parameter_columns(model, self._names or model.parameter_names, "the prior")
+        if len(columns) != len(self._laws):
+            raise InputError(
+                f"the prior is for {len(self._laws)} parameters, but the model has {len(columns)}. "
+                "Name them, as in {('a', 'b'): prior}"
+            )
+        return scenarios(model, columns, self._mean + nodes @ self._root.T)
 
     def _rule(self, level: int) -> Rule:
-        laws, dim = list(self.laws.values()), len(self.laws)
+        laws, dim = self._laws, len(self._laws)
         if dim > _MAX_GAUSSIAN:
             cube = sobol(16 * _FIRST_NODES * 2**level, dim, level).T
             return Rule.equal(
-                torch.stack([_quantile(*pair) for pair in zip(laws, cube, strict=True)], 1)
+                torch.stack([quantile(*pair) for pair in zip(laws, cube, strict=True)], 1)
             )
         first = max(3, round(_FIRST_NODES ** (1 / dim) * (1 + (dim == 2))))
         order = max(first + level, round(first * 2 ** (level / dim)))
-        rule = product([_gaussian(law, order) for law in laws])
+        rule = product([gaussian_rule(law, order) for law in laws])
         assert rule is not None
         kept = rule.weights > _NEGLIGIBLE
         return Rule(rule.nodes[kept], rule.weights[kept] / rule.weights[kept].sum())
@@ -99,87 +122,87 @@ class Independent:
     def extremes(self, model: Model) -> Tensor:
         """Return points with one parameter far into a tail, where no node may reach."""
         shares = torch.tensor([1e-4, 0.5, 1 - 1e-4], dtype=torch.float64, device=CPU)
-        low, middle, high = torch.stack([_quantile(law, shares) for law in self.laws.values()], 1)
+        low, middle, high = torch.stack([quantile(law, shares) for law in self._laws], 1)
         axes = torch.ones_like(middle).diag().bool()
         return self._vectors(
             model, torch.cat([torch.where(axes, end, middle) for end in (low, high)])
         )
 
 
-def read_prior(prior: Any) -> Draws | Independent:
-    """Tell a mapping of distributions from a table of draws."""
-    if isinstance(prior, Mapping) and any(
-        isinstance(v, distributions.Distribution) for v in prior.values()
+def _is_scalar(law: Any) -> bool:
+    if isinstance(law, distributions.Distribution):
+        is_joint = isinstance(
+            law, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
+        )
+        return (law.batch_shape + law.event_shape).numel() == 1 and not is_joint
+    return hasattr(law, "ppf")
+
+
+def _as_joint_normal(law: Any, what: str) -> tuple[Tensor, Tensor] | None:
+    """Return the mean and a root of the covariance; `None` for a law of one number."""
+    if _is_scalar(law):
+        return None
+    law = law.base_dist if isinstance(law, distributions.Independent) else law
+    if isinstance(law, distributions.Normal):
+        return as_tensor(law.loc, what).flatten(), as_tensor(law.scale, what).flatten().diag()
+    if (
+        isinstance(law, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal)
+        and not law.batch_shape
     ):
-        return Independent(prior)
-    if not is_table(prior) or len(prior) == 0:
-        raise InputError("a prior is a mapping of name to torch distribution, or a table of draws")
-    if isinstance(prior, Mapping) and all(
-        isinstance(v, tuple) and len(v) == 2 for v in prior.values()
-    ):
+        return as_tensor(law.loc, what), as_tensor(law.scale_tril, what)
+    if type(law).__name__ == "multivariate_normal_frozen":
+        law = _Moments(law.mean, law.cov)
+    if not isinstance(law, _Moments):
+        raise InputError(
+            f"{what} must be a distribution of one number, or a joint normal one. For any other, "
+            "pass a table of draws"
+        )
+    mean, covariance = as_tensor(law.mean, what).flatten(), as_tensor(law.covariance, what)
+    if covariance.shape != (len(mean), len(mean)):
+        raise InputError(
+            f"{what} has {len(mean)} means, but a covariance of shape {tuple(covariance.shape)}"
+        )
+    return mean, semidefinite_root(covariance, "the prior's covariance", square=True)
+
+
+class _Moments(NamedTuple):
+    mean: Any
+    covariance: Any
+
+
+def _from_fit(mean: Any, covariance: Any) -> Distributions:
+    """Match a mean and a covariance by their labels, where they have any."""
+    named, (labels, matrix) = as_labelled(mean), as_labelled_matrix(covariance, "the covariance")
+    if named is not None:
+        mean = list(named.values()) if labels is None else in_order(named, labels, "mean")
+    names = labels or named
+    return Distributions({names and tuple(names): _Moments(mean, matrix)})
+
+
+def read_prior(prior: Any) -> Draws | Distributions:
+    """Tell distributions, a fit, and a table of draws apart."""
+    if is_law(prior):
+        return Distributions({None: prior})
+    if hasattr(type(prior), "cov_params"):
+        return _from_fit(prior.params, prior.cov_params())
+    if isinstance(prior, tuple) and len(prior) == 2 and not is_table(prior):
+        return _from_fit(*prior)
+    named = (
+        prior
+        if isinstance(prior, Mapping)
+        else as_labelled(prior)
+        if is_pandas(prior, "Series")
+        else None
+    )
+    if named and any(map(is_law, named.values())):
+        return Distributions(named)
+    if not is_table(prior) or named == {}:
+        raise InputError(
+            "a prior is a mapping of name to distribution, a joint normal distribution, a fit, a "
+            "pair (mean, covariance), or a table of draws"
+        )
+    if named and all(isinstance(v, tuple) and len(v) == 2 for v in named.values()):
         raise InputError(
             "a (low, high) pair is not a prior: use Uniform(low, high), or a list of draws"
         )
     return Draws(prior)
-
-
-def _gaussian(law: Any, order: int) -> Rule:
-    from scipy import special
-
-    if isinstance(law, distributions.Normal):
-        nodes, weights = Rule.of(*special.roots_hermitenorm(order))
-        return Rule(float(law.loc) + float(law.scale) * nodes, weights)
-    if isinstance(law, distributions.Beta):
-        return beta_rule(order, float(law.concentration1), float(law.concentration0))
-    if isinstance(law, distributions.Gamma | distributions.Exponential):
-        from scipy.linalg import eigh_tridiagonal
-
-        # From the Laguerre recurrence, since the weights of the usual formula overflow.
-        shape, steps = float(getattr(law, "concentration", 1)), np.arange(order)
-        roots, vectors = eigh_tridiagonal(
-            2 * steps + shape, np.sqrt(steps * (steps + shape - 1))[1:]
-        )
-        return Rule.of(roots / float(law.rate), vectors[0] ** 2)
-    if isinstance(law, distributions.TransformedDistribution):
-        nodes, weights = _gaussian(law.base_dist, order)
-        return Rule(_transformed(law, nodes), weights)
-    if law.has_enumerate_support:
-        support = law.enumerate_support().flatten()
-        return Rule(
-            support.to(CPU, torch.float64)[:, None],
-            as_weights(law.log_prob(support).exp().flatten(), len(support)),
-        )
-    nodes, weights = beta_rule(order)
-    return Rule(_quantile(law, nodes[:, 0])[:, None], weights)
-
-
-def _quantile(law: Any, shares: Tensor) -> Tensor:
-    from scipy import special
-
-    if isinstance(law, distributions.Uniform):
-        return float(law.low) + (float(law.high) - float(law.low)) * shares
-    if isinstance(law, distributions.Normal):
-        return float(law.loc) + float(law.scale) * torch.special.ndtri(shares)
-    if isinstance(law, distributions.Beta):
-        shapes = float(law.concentration1), float(law.concentration0)
-        return torch.from_numpy(special.betaincinv(*shapes, shares.numpy()))
-    if isinstance(law, distributions.Gamma):
-        return torch.from_numpy(
-            special.gammaincinv(float(law.concentration), shares.numpy())
-        ) / float(law.rate)
-    if isinstance(law, distributions.TransformedDistribution):
-        return _transformed(law, _quantile(law.base_dist, shares))
-    try:
-        return law.icdf(shares).flatten().to(shares)
-    except NotImplementedError:
-        # Torch's laws sample only from the global generator, which this puts back afterwards.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            draws = law.sample((_DRAWS,)).flatten().to(shares).sort().values
-        return draws[(shares * _DRAWS).long()]
-
-
-def _transformed(law: distributions.TransformedDistribution, values: Tensor) -> Tensor:
-    for transform in law.transforms:
-        values = transform(values)
-    return values.detach()

@@ -1,25 +1,23 @@
 """Criteria on the variances of linear functions of the parameters: A, L, c and SP."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..factors import Factors
+from ..gradient_check import CURE, lost_parameters
 from ..models.means import FunctionCall, RowwiseMean
 from ..objectives.protocol import Objective
 from ..objectives.variance import Variances
 from ..objectives.whitening import Basis
-from ..tensors import as_tensor, row_gradient
+from ..tables.labelled import as_labelled, as_labelled_matrix
+from ..tensors import EPSILON, as_tensor, row_gradient
 from ..text.expression import Expression
 from .base import Classical
-from .matrices import as_matrix, inverse_form
-
-# Asymmetry or a negative eigenvalue below this, in a matrix scaled to a unit diagonal, is rounding
-# (of float32, in which users often build it).
-_ROUNDING = 1e-6
+from .matrices import as_matrix, inverse_form, semidefinite_root
 
 
 def _variances(matrix: Any, targets: Tensor | None = None) -> Tensor:
@@ -56,47 +54,53 @@ class MinimaxVariance(Classical):
 class LOptimality(Classical):
     """Minimise trace(L M^-) for a positive semidefinite (m, m) `matrix` L.
 
-    For the summed variances of the contrasts in the rows of K, take L = K^T K.
+    For the summed variances of the contrasts in the rows of K, take L = K^T K. A frame's labels
+    name the parameters, and those that it leaves out get zeros.
     """
 
     name, meaning, maximized = "L", "trace of L M^-1", False
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = as_tensor(matrix, "L")
+        self._labels, self.matrix = as_labelled_matrix(matrix, "L")
         if self.matrix.ndim != 2 or len(self.matrix) != self.matrix.shape[1]:
             raise InputError(f"L must be a square matrix, not of shape {tuple(self.matrix.shape)}")
-        diagonal = self.matrix.diagonal().abs()
-        scales = torch.where(diagonal > 0, diagonal, diagonal.max() or 1.0).sqrt()[:, None]
-        scaled = self.matrix / scales / scales.T
-        values, vectors = torch.linalg.eigh(scaled)
-        if (scaled - scaled.T).abs().max() > _ROUNDING:
-            raise InputError("L must be symmetric and positive semidefinite, but is not symmetric")
-        if values[0] < -_ROUNDING or values[-1] <= 0:
-            raise InputError(
-                "L must be positive semidefinite and not zero, but has the eigenvalue "
-                f"{float(torch.linalg.eigvalsh(self.matrix)[0]):.3g}"
-            )
-        kept = values > max(-4 * float(values[0]), 1e-15 * float(values[-1]))
-        self._targets = scales * vectors[:, kept] * values[kept].sqrt()
+        self._targets = semidefinite_root(self.matrix, "L")
 
     def value(self, matrix: Any) -> Tensor:
+        if self._labels is not None:
+            raise self._needs_model()
         return _variances(matrix, self._targets).sum(-1)
 
     def make_objective(self, basis: Basis) -> Objective:
-        return Variances(basis, basis.targets(self._targets[None], "L")[:, :, None])
+        targets = _by_parameter(self._targets, self._labels, basis)
+        return Variances(basis, basis.targets(targets[None], "L")[:, :, None])
+
+
+def _by_parameter(rows: Tensor, labels: Sequence[str] | None, basis: Basis) -> Tensor:
+    """Put rows that have labels at their parameters, and zeros at the others."""
+    if labels is None:
+        return rows
+    placed = rows.new_zeros(basis.size, *rows.shape[1:])
+    placed[basis.positions(labels)] = rows
+    return placed
 
 
 class COptimality(Classical):
     """Minimise c^T M^- c, the variance of one function of the parameters.
 
-    `target` is the vector c; or the function whose gradient c is, as text such as "19*ed50" or as
-    a function that takes parameters by name. The optimum often has fewer points than parameters.
+    `target` is the vector c, as a list or by the parameters' names; or the function whose gradient
+    c is, as text such as "19*ed50" or as a function that takes parameters by name. The optimum
+    often has fewer points than parameters.
     """
 
     name, meaning, maximized = "c", "variance of the target", False
 
     def __init__(self, target: Any) -> None:
         self.target: str | Callable[..., Tensor] | Tensor
+        named = as_labelled(target)
+        self._labels: list[Any] | None = None
+        if named is not None:
+            self._labels, target = list(named), list(named.values())
         if isinstance(target, str):
             self.target = Expression(target).text
         else:
@@ -105,12 +109,16 @@ class COptimality(Classical):
             raise InputError("c must not be zero")
 
     def value(self, matrix: Any) -> Tensor:
-        if not isinstance(self.target, Tensor):
+        if not isinstance(self.target, Tensor) or self._labels is not None:
             raise self._needs_model()
         return _variances(matrix, self.target[:, None])[..., 0]
 
     def make_objective(self, basis: Basis) -> Objective:
-        vectors = self.target[None] if isinstance(self.target, Tensor) else self._gradients(basis)
+        vectors = (
+            _by_parameter(self.target, self._labels, basis)[None]
+            if isinstance(self.target, Tensor)
+            else self._gradients(basis)
+        )
         what = f"the target {self.target!r}" if isinstance(self.target, str) else "the target"
         return Variances(basis, basis.targets(vectors[..., None], what)[..., None])
 
@@ -123,9 +131,11 @@ class COptimality(Classical):
             values = basis.anchors.new_tensor([[1.0], [1.7]]) * basis.anchors.new_ones(
                 basis.size
             ).cumsum(0)
+        if callable(self.target):
+            self._check_gradient(values[0].to(basis.anchors), basis.names)
         with torch.enable_grad():
             leaf = values.detach().to(basis.anchors).clone().requires_grad_()
-            output = self._evaluate(leaf, basis.names)
+            output = self._evaluate(leaf.unbind(1), basis.names)
             gradient = row_gradient(output, leaf)
         if not guessed and not torch.allclose(gradient[0], gradient[1], rtol=1e-9, atol=0):
             raise InputError(
@@ -140,13 +150,21 @@ class COptimality(Classical):
             )
         return gradient if guessed else gradient[:1]
 
-    def _evaluate(self, values: Tensor, names: tuple[str, ...]) -> Tensor:
+    def _check_gradient(self, guess: Tensor, names: tuple[str, ...]) -> None:
+        if lost := lost_parameters(
+            lambda theta: self._evaluate(theta, names)[:, None], guess, 1, EPSILON
+        ):
+            raise InputError(
+                f"the target has a wrong derivative in {listing(names[i] for i in lost)}. {CURE}"
+            )
+
+    def _evaluate(self, theta: Sequence[Tensor], names: tuple[str, ...]) -> Tensor:
         assert not isinstance(self.target, Tensor)
         if isinstance(self.target, str):
             text = f"`{self.target}`" if self.target in names else self.target
-            return Expression(text, names)(dict(zip(names, values.T, strict=True)), values[:, 0])
+            return Expression(text, names)(dict(zip(names, theta, strict=True)), theta[0])
         call = FunctionCall(self.target, Factors(()), names, named=True)
-        output = RowwiseMean(call)(values[:, :1].detach(), values.unbind(1))
+        output = RowwiseMean(call)(theta[0][:, None].detach(), theta)
         if output.shape[1] != 1:
             raise InputError("the target must be one number; for several, use LOptimality")
         return output[:, 0]

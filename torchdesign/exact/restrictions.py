@@ -11,7 +11,8 @@ from torch import Tensor
 from ..errors import InputError
 from ..spaces.base import Space
 from ..spaces.polyhedron import project_polyhedron
-from ..tensors import TINY, as_number, distinct
+from ..tables.labelled import as_labelled
+from ..tensors import TINY, as_flag, as_number, distinct
 
 # Two runs this share closer than the minimum distance are rounding apart from it.
 _SLACK = 1e-11
@@ -25,7 +26,8 @@ class Rules:
     def __init__(
         self, space: Space, replicates: bool = True, min_distance: Any = None, snap: Any = None
     ) -> None:
-        self._space, self.replicates = space, replicates
+        self._space, self.replicates = space, as_flag(replicates, "replicates")
+        min_distance, snap = (as_labelled(given) or given for given in (min_distance, snap))
         #: Multiplying by this puts the minimum distance at 1; zero for factors that do not count.
         self.metric: Tensor | None = None
         #: Each factor's step; zero for factors that have none.

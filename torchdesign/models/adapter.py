@@ -1,7 +1,8 @@
 """Any module, function or text as a `Model`."""
 
 import copy
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,9 +10,13 @@ from torch import Tensor, nn
 
 from ..callables import is_overridden
 from ..errors import DesignError, ModelError
+from ..factors import Factors
+from ..gradient_check import TRIED
 from ..information import as_features
+from ..labelled_levels import named_points, plain
 from ..spaces.base import Space
-from .base import Model
+from ..tensors import require_float64
+from .base import Model, check_factor_gradients
 from .formula import Formula
 
 
@@ -23,14 +28,18 @@ class UserModel(Model):
         self.function = frozen_copy(function) if isinstance(function, nn.Module) else function
         self.parameter_names = tuple(getattr(function, "parameter_names", ()))
         self._dtype: torch.dtype | None = None
+        self._factors = Factors(())
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.function(points.to(self._dtype or points.dtype))
+        return plain(
+            self.function(named_points(points.to(self._dtype or points.dtype), self._factors))
+        )
 
     def on_space(self, space: Space) -> Model:
         """Try the function out, so that its faults are named before a solver meets them."""
         points = space.sample(7).to(self.device).requires_grad_(space.size is None)
         twin, failures = self._copy(), []
+        twin._factors = space.factors
         # A function that holds float32 tensors of its own may accept nothing else.
         for twin._dtype in (None, torch.float32):
             try:
@@ -67,13 +76,7 @@ class UserModel(Model):
                 "the model's output for a point depends on chance or on the other points in the "
                 "batch; each row must be a function of its own point alone"
             )
-        if points.requires_grad and not features.requires_grad:
-            shuffled = torch.where(space.discrete.to(points.device), points, points.roll(1, 0))
-            if not torch.equal(self.vectors_at(shuffled.detach(), None), reference):
-                raise ModelError(
-                    "the model is not differentiable in the factors. Write it with torch "
-                    "operations, or use Levels or Candidates, which need no derivatives"
-                )
+        check_factor_gradients(self, space, space.sample(TRIED).to(points))
 
 
 class Restated(Model):
@@ -89,6 +92,9 @@ class Restated(Model):
 
     def on_space(self, space: Space) -> Model:
         return Restated(self.model.on_space(space))
+
+    def parameter_aliases(self) -> Sequence[str]:
+        return self.model.parameter_aliases()
 
     def is_weighted(self) -> bool:
         return self.model.is_weighted()
@@ -107,6 +113,8 @@ class Restated(Model):
 
 def frozen_copy(module: nn.Module) -> nn.Module:
     """Return a float64 copy of `module` in evaluation mode, with no trainable parameter."""
+    for tensor in itertools.chain(module.parameters(), module.buffers()):
+        require_float64(tensor.device)
     with torch.inference_mode(False):
         return copy.deepcopy(module).double().eval().requires_grad_(False)
 

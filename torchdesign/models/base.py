@@ -1,17 +1,21 @@
 """What the solvers ask of a model beyond `forward`."""
 
+import contextlib
 import copy
 import itertools
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..errors import ModelError
+from ..errors import InputError, ModelError, listing
 from ..factors import Factors
+from ..gradient_check import CURE, lost_factors
 from ..information import as_features
 from ..spaces.base import Space
-from ..tensors import CPU, EPSILON
+from ..tensors import CPU, EPSILON, outside_inference
+from ..text.names import positions_of
 
 
 class Coding(NamedTuple):
@@ -37,6 +41,28 @@ class Model(nn.Module):
     def __init__(self, nominal: Tensor | None = None) -> None:
         super().__init__()
         self.register_buffer("nominal", nominal)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        outside_inference(cls)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        try:
+            return super()._apply(fn, recurse)
+        except TypeError as error:
+            if "float64" not in str(error):
+                raise
+            raise InputError(
+                "this device has no float64, which the model needs: keep it on the CPU"
+            ) from error
+
+    def parameter_aliases(self) -> Sequence[str]:
+        """Return the names that a fit in statsmodels gives the parameters, where they differ."""
+        return ()
+
+    def parameter_positions(self, labels: Iterable[Any]) -> list[int]:
+        """Return the position of the parameter that each label names."""
+        return positions_of(labels, self.parameter_names, "parameter", self.parameter_aliases())
 
     @property
     def device(self) -> torch.device:
@@ -85,6 +111,23 @@ def check_points(points: Tensor, factors: Factors) -> Tensor:
             f"tensor of shape (n, {len(factors.names)}), not {tuple(getattr(points, 'shape', ()))}"
         )
     return points if points.is_floating_point() else points.double()
+
+
+def check_factor_gradients(model: Model, space: Space, points: Tensor) -> None:
+    """Refuse a model that has cut the gradient in some continuous factor."""
+    lost = []
+    # A model that is undefined at these points is reported with the place, once it is whitened.
+    with contextlib.suppress(ModelError):
+        if space.size is None:
+            reach = space.inward(points)
+            lost = lost_factors(
+                lambda x: model.vectors_at(x, None)[0], points, reach, model.rounding_error
+            )
+    if lost:
+        raise ModelError(
+            f"the model is not differentiable in {listing(space.names[c] for c in lost)} as "
+            f"written. {CURE}. Levels and Candidates need no derivatives"
+        )
 
 
 def describe_parameters(names: tuple[str, ...], values: Tensor, nominal: Tensor) -> str:

@@ -1,15 +1,18 @@
 """Generalised linear models."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from ..errors import ModelError, listing, unknown_name
+from ..errors import DesignWarning, ModelError, listing
 from ..factors import Factors, default_names
 from ..information import as_features
 from ..spaces.base import Space
+from ..tables.labelled import as_labelled
 from ..tensors import as_number, as_tensor
+from ..text.names import find_name, in_order
 from .adapter import wrap
 from .base import Coding, Model, describe_parameters
 from .families import FAMILIES, LINKS, choose
@@ -20,7 +23,8 @@ class GLM(Model):
     """f = |d mu / d eta| v / sqrt(Var(mu)), where v = basis(x) and eta = v . coefficients.
 
     `basis` is any linear model, or a formula as text. `coefficients` is a list in the order of
-    the basis, or a mapping from its parameter names. `link` defaults to the canonical one.
+    the basis, or has its parameters' names: a mapping, or the `params` of a fit in
+    statsmodels. `link` defaults to the canonical one.
     """
 
     nominal: Tensor
@@ -28,9 +32,11 @@ class GLM(Model):
     def __init__(
         self, basis: Any, coefficients: Any, family: str = "binomial", link: str | None = None
     ) -> None:
-        self._keys = tuple(coefficients) if isinstance(coefficients, Mapping) else None
-        if self._keys is not None:
-            coefficients = [as_number(coefficients[key], str(key)) for key in self._keys]
+        named = as_labelled(coefficients)
+        self._keys = None if named is None else tuple(map(str, named))
+        self._is_matched = False
+        if named is not None:
+            coefficients = [as_number(value, str(key)) for key, value in named.items()]
         super().__init__(as_tensor(coefficients, "the coefficients").flatten())
         self.family = choose(family, FAMILIES, "family")
         self.link = choose(link or FAMILIES[self.family].link, LINKS, "link")
@@ -41,23 +47,39 @@ class GLM(Model):
         if self._text is None:
             self._adopt(wrap(basis))
 
-    def _adopt(self, basis: Model) -> None:
+    def _adopt(self, basis: Model, is_final: bool = False) -> None:
         """Take `basis`, and put named coefficients in its order."""
+        is_new, names = self.basis is None, basis.parameter_names
         self.basis, self.rounding_error = basis, basis.rounding_error
-        names = basis.parameter_names
-        if self._keys is not None and isinstance(basis, Formula):
-            for key in self._keys:
-                if key not in names:
-                    raise ModelError(unknown_name(key, names, "coefficient"))
+        if self._keys is not None and names and self._keys != names:
+            aliases = basis.parameter_aliases()
+            known = [find_name(key, names, aliases) is not None for key in self._keys]
+            # A basis that is not a formula may be given names of its own, if none of them is its.
+            if (
+                isinstance(basis, Formula)
+                or all(known)
+                or (is_final and any(known) and not self._is_matched)
+            ):
+                positions = {key: position for position, key in enumerate(self._keys)}
+                self.nominal = self.nominal[in_order(positions, names, "coefficient", aliases)]
+                self._keys = names
+        self._is_matched |= self._keys == names
         if names and len(names) != len(self.nominal):
             raise ModelError(
                 f"{len(self.nominal)} coefficients were given for the {len(names)} parameters "
                 f"{listing(names)}"
             )
-        if self._keys is not None and set(self._keys) == set(names):
-            self.nominal = self.nominal[[self._keys.index(name) for name in names]]
-            self._keys = names
+        if is_new and self._keys is None and isinstance(basis, Formula):
+            _warn_of_order(names, basis.names_by_degree(), self.nominal.tolist())
         self.parameter_names = self._keys or names or default_names(len(self.nominal), "theta")
+
+    @property
+    def factors(self) -> Factors | None:
+        """The factors that the basis reads, if it knows them."""
+        return self._factors or getattr(self.basis, "factors", None)
+
+    def parameter_aliases(self) -> Sequence[str]:
+        return () if self.basis is None else self.basis.parameter_aliases()
 
     def forward(self, points: Tensor) -> Tensor:
         return self.vectors_at(points, None)[0].squeeze(1)
@@ -67,7 +89,7 @@ class GLM(Model):
         basis = (
             Formula(self._text or "", space) if self.basis is None else self.basis.on_space(space)
         )
-        twin._adopt(basis.to(self.device) if self.basis is None else basis)
+        twin._adopt(basis.to(self.device) if self.basis is None else basis, is_final=True)
         twin._factors = space.factors
         return twin
 
@@ -121,3 +143,15 @@ class GLM(Model):
                 f"{describe_parameters(self.parameter_names, values[scenario], self.nominal)}"
                 f", but {family.allowed}"
             )
+
+
+def _warn_of_order(names: Sequence[str], usual: Sequence[str], values: Sequence[float]) -> None:
+    ours = dict(zip(names, values, strict=True))
+    if ours != dict(zip(usual, values, strict=True)):
+        warnings.warn(
+            "R and statsmodels order these terms otherwise, so check that the list of coefficients "
+            f"is meant as {', '.join(f'{name} = {value:g}' for name, value in ours.items())}. Give "
+            "them by name to be sure",
+            DesignWarning,
+            stacklevel=4,
+        )

@@ -4,6 +4,7 @@ With a copy of the parameters for each row, one backward pass of the sum gives e
 gradient, for any number of points and scenarios.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -11,10 +12,13 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from ..callables import ByName
-from ..errors import DesignError, ModelError
+from ..callables import ByName, Fallbacks
+from ..errors import ModelError
 from ..factors import Factors, default_names
-from ..tensors import as_number, as_tensor
+from ..gradient_check import CURE
+from ..labelled_levels import by_levels, named_columns, named_points, plain
+from ..tables.labelled import as_labelled
+from ..tensors import as_number, as_tensor, require_float64
 from ..text.derivatives import derivative
 from ..text.expression import Expression
 from ..text.program import Program
@@ -28,6 +32,7 @@ class Mean(Protocol):
 
 def read_parameters(parameters: Any) -> tuple[tuple[str, ...], Tensor]:
     """Return the names and (m,) values of a mapping or list of nominal parameters."""
+    parameters = as_labelled(parameters) or parameters
     if parameters is None or (isinstance(parameters, Mapping) and not parameters):
         raise ModelError("give the parameters' guessed values, as in {'emax': 0.7, 'ed50': 25}")
     if isinstance(parameters, Mapping):
@@ -47,21 +52,20 @@ def module_parameters(module: nn.Module) -> tuple[dict[str, torch.Size], tuple[s
         for name, p in trainable.items()
         for index in itertools.product(*map(range, p.shape))
     ]
-    values = torch.cat([p.detach().flatten().double() for p in trainable.values()])
+    values = torch.cat(
+        [
+            p.detach().flatten().to(require_float64(p.device), torch.float64)
+            for p in trainable.values()
+        ]
+    )
     return {name: p.shape for name, p in trainable.items()}, tuple(names), values
 
 
-def check_names(factors: Factors, names: Sequence[str], used: Sequence[str] = ()) -> None:
-    """Refuse a name with two meanings, and arithmetic on text levels."""
+def check_names(factors: Factors, names: Sequence[str]) -> None:
+    """Refuse a name with two meanings."""
     for name in names:
         if name in factors.names:
             raise ModelError(f"{name!r} names both a factor and a parameter or state")
-    for name in used:
-        if name in factors.labels:
-            raise ModelError(
-                f"{name} has text levels, which an expression cannot compute with: give it "
-                "numeric levels, or write the mean as a function"
-            )
 
 
 class TextMean:
@@ -69,8 +73,8 @@ class TextMean:
 
     def __init__(self, texts: Sequence[str], factors: Factors, names: tuple[str, ...]) -> None:
         self._factors, self._names = factors, names
-        self._expressions = [Expression(text, [*factors.names, *names]) for text in texts]
-        check_names(factors, names, [name for e in self._expressions for name in e.names])
+        self._expressions = [Expression(text, [*factors.names, *names], factors) for text in texts]
+        check_names(factors, names)
         trees = [expression.tree for expression in self._expressions]
         self._with_slopes = Program(
             [*trees, *(derivative(t, name) for t in trees for name in names)]
@@ -103,60 +107,101 @@ class Parameters(dict[Any, Tensor]):
 
 
 class FunctionCall:
-    """A user's function as (points, flat theta) to means."""
+    """A user's function as (points, flat theta, fixed levels) to means.
+
+    Its spare argument gets the parameters as a mapping if they were `named`, and else as a tensor.
+    """
 
     def __init__(
         self, function: Callable[..., Any], factors: Factors, names: tuple[str, ...], named: bool
     ) -> None:
         self._function = ByName(function, "the function", factors.names, names, spare=True)
-        self._factors, self._names, self._named = factors, names, named
+        self.factors, self.arguments, self._names, self._named = (
+            factors,
+            self._function.named,
+            names,
+            named,
+        )
 
-    def __call__(self, points: Tensor, theta: Tensor) -> Any:
-        values = Parameters(zip(self._names, theta.unbind(), strict=True))
-        columns = self._factors.columns(points) if self._factors.names else {}
-        return self._function(columns | values, points, values if self._named else theta)
+    def __call__(
+        self, points: Tensor, theta: Tensor | list[Tensor], fixed: dict[str, Tensor]
+    ) -> Any:
+        values = Parameters(zip(self._names, theta, strict=True))
+        columns = self.factors.columns(points) | fixed if self.factors.names else {}
+        spare = values if self._named else _Theta.of(_stacked(theta), values)
+        return self._function(
+            named_columns(columns, self.factors) | values, named_points(points, self.factors), spare
+        )
+
+
+def _stacked(theta: Tensor | list[Tensor]) -> Tensor:
+    return theta if isinstance(theta, Tensor) else torch.stack(theta)
+
+
+class _Theta(Tensor):
+    """A tensor of parameters that can be indexed by their names too."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    _by_name: Parameters
+
+    @staticmethod
+    def of(theta: Tensor, values: Parameters) -> Tensor:
+        if tuple(values) == default_names(len(values), "theta"):
+            return theta
+        named = theta.as_subclass(_Theta)
+        named._by_name = values
+        return named
+
+    def __getitem__(self, key: Any) -> Tensor:
+        return self._by_name[key] if isinstance(key, str) else super().__getitem__(key)
 
 
 class ModuleCall:
-    """A user's module as (points, flat theta) to means."""
+    """A user's module as (points, flat theta, fixed levels) to means."""
 
-    def __init__(self, module: nn.Module, shapes: Mapping[str, torch.Size]) -> None:
-        self._module, self._shapes = module, shapes
+    arguments: Sequence[str] = ()
 
-    def __call__(self, points: Tensor, theta: Tensor) -> Any:
-        pieces = theta.split([shape.numel() for shape in self._shapes.values()])
+    def __init__(
+        self, module: nn.Module, factors: Factors, shapes: Mapping[str, torch.Size]
+    ) -> None:
+        self._module, self.factors, self._shapes = module, factors, shapes
+
+    def __call__(
+        self, points: Tensor, theta: Tensor | list[Tensor], fixed: dict[str, Tensor]
+    ) -> Any:
+        pieces = _stacked(theta).split([shape.numel() for shape in self._shapes.values()])
         values = {n: p.view(s) for (n, s), p in zip(self._shapes.items(), pieces, strict=True)}
-        return torch.func.functional_call(self._module, values, (points,))
+        return torch.func.functional_call(
+            self._module, values, (named_points(points, self.factors),)
+        )
 
 
 class RowwiseMean:
-    """Calls a function of (points, theta) for each row: by `vmap` if it can, else in a loop."""
+    """Calls a function of one row for all rows: by `vmap`, whole or by levels, or in a loop."""
 
-    def __init__(self, call: Callable[[Tensor, Tensor], Any]) -> None:
-        self._call, self._vectorised = call, True
+    def __init__(self, call: FunctionCall | ModuleCall) -> None:
+        self._call, self._fallbacks = call, Fallbacks()
 
-    def _row(self, point: Tensor, theta: Tensor) -> Tensor:
-        output = self._call(point[None], theta)
+    def _row(self, fixed: dict[str, Tensor], point: Tensor, theta: Tensor | list[Tensor]) -> Tensor:
+        output = self._call(point[None], theta, fixed)
         if isinstance(output, list | tuple) and all(isinstance(o, Tensor) for o in output):
             output = torch.cat([o.flatten() for o in output])
         if not isinstance(output, Tensor):
-            raise ModelError(f"the mean must be a tensor, not {type(output).__name__}")
-        return output.flatten().to(point.dtype)
+            raise ModelError(f"the mean must be a tensor, not {type(output).__name__}. {CURE}")
+        return plain(output).flatten().to(point.dtype)
 
     def __call__(self, points: Tensor, theta: Sequence[Tensor]) -> Tensor:
-        rows = torch.stack(list(theta), 1)
-        if self._vectorised:
-            try:
-                return torch.vmap(self._row)(points, rows)
-            except DesignError:
-                raise
-            except (RuntimeError, IndexError, TypeError, ValueError):
-                self._vectorised = False
-        try:
-            return torch.stack([self._row(*pair) for pair in zip(points, rows, strict=True)])
-        except DesignError:
-            raise
-        except (RuntimeError, IndexError, TypeError, ValueError) as error:
-            raise ModelError(
-                f"the mean failed on points of shape (n, {points.shape[1]}): {error}"
-            ) from error
+        values = torch.stack(list(theta), 1)
+
+        def together(rows: Tensor | slice, fixed: dict[str, Tensor]) -> Tensor:
+            return torch.vmap(functools.partial(self._row, fixed))(points[rows], values[rows])
+
+        ways = [
+            lambda: together(slice(None), {}),
+            lambda: by_levels(together, points, self._call.factors, self._call.arguments),
+            lambda: torch.stack(
+                [self._row({}, point, [c[i] for c in theta]) for i, point in enumerate(points)]
+            ),
+        ]
+        place = f"the mean failed on points of shape (n, {points.shape[1]})"
+        return self._fallbacks(ways, lambda error: ModelError(f"{place}: {error}"))

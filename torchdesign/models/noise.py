@@ -1,16 +1,20 @@
 """How the noise of a response scales the gradient of its mean."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..callables import ByName
+from ..callables import ByName, Fallbacks
 from ..errors import ModelError
 from ..factors import Factors
+from ..labelled_levels import by_levels, named_columns, named_points, plain
+from ..tables.labelled import as_labelled_matrix
 from ..tensors import as_tensor
 from ..text.expression import Expression
+from ..text.names import in_order
+from .means import Parameters
 
 _MEAN_NAMES = ("mu", "mean")
 
@@ -21,7 +25,7 @@ class Variance:
     def __init__(self, source: Any, factors: Factors, names: tuple[str, ...]) -> None:
         self._form: Expression | ByName | Tensor
         if isinstance(source, str):
-            self._form = Expression(source, [*factors.names, *names, *_MEAN_NAMES])
+            self._form = Expression(source, [*factors.names, *names, *_MEAN_NAMES], factors)
         elif callable(source):
             self._form = ByName(source, "the variance", factors.names, [*names, *_MEAN_NAMES], True)
             whole, spare = self._form.points, self._form.spare
@@ -32,7 +36,7 @@ class Variance:
                 )
         else:
             self._form = as_tensor(source, "the variance").flatten()
-        self._factors = factors
+        self._factors, self._fallbacks = factors, Fallbacks()
 
     def __call__(self, points: Tensor, theta: Mapping[str, Tensor], mean: Tensor) -> Tensor:
         """Return the (n, r) variances."""
@@ -42,23 +46,42 @@ class Variance:
                     f"{len(self._form)} variances do not fit {mean.shape[1]} responses"
                 )
             return self._form.to(mean).expand_as(mean)
-        columns = []
-        for mu in mean.unbind(1):
-            values = dict.fromkeys(_MEAN_NAMES, mu) | self._factors.columns(points) | dict(theta)
-            if isinstance(self._form, Expression):
-                columns.append(self._form(values, mu))
-                continue
-            column = self._form(values, points, theta)
+        return torch.stack([self._of(points, theta, mu) for mu in mean.unbind(1)], 1)
+
+    def _of(self, points: Tensor, theta: Mapping[str, Tensor], mu: Tensor) -> Tensor:
+        form, factors = self._form, self._factors
+        values = dict.fromkeys(_MEAN_NAMES, mu) | factors.columns(points) | dict(theta)
+        if isinstance(form, Expression):
+            return form(values, mu)
+        assert isinstance(form, ByName)
+
+        def on(rows: Tensor | slice, fixed: dict[str, Tensor]) -> Tensor:
+            own = {name: column[rows] for name, column in values.items()} | fixed
+            spare = Parameters((name, own[name]) for name in theta)
+            column = plain(
+                form(named_columns(own, factors), named_points(points[rows], factors), spare)
+            )
             column = column if isinstance(column, Tensor) else as_tensor(column, "the variance")
-            if column.numel() not in (1, len(mu)):
+            if column.numel() not in (1, len(mu[rows])):
                 raise ModelError("the variance function must return one value for each point")
-            columns.append(column.to(mu).flatten().expand_as(mu))
-        return torch.stack(columns, 1)
+            return column.to(mu).flatten().expand_as(mu[rows])
+
+        ways = [
+            lambda: on(slice(None), {}),
+            lambda: by_levels(on, points, factors, form.named),
+            lambda: torch.cat([on(slice(row, row + 1), {}) for row in range(len(mu))]),
+        ]
+        return self._fallbacks(
+            ways, lambda error: ModelError(f"the variance function failed: {error}")
+        )
 
 
-def decorrelator(covariance: Any) -> Tensor:
+def decorrelator(covariance: Any, responses: Sequence[str]) -> Tensor:
     """Return the (r, r) matrix that makes responses with this covariance independent."""
-    matrix = as_tensor(covariance, "the covariance")
+    labels, matrix = as_labelled_matrix(covariance, "the covariance")
+    if labels and responses and matrix.shape == (len(labels), len(labels)):
+        order = in_order({label: i for i, label in enumerate(labels)}, responses, "response")
+        matrix = matrix[order][:, order]
     if (
         matrix.ndim != 2
         or len(matrix) != matrix.shape[1]

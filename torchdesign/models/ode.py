@@ -9,11 +9,14 @@ from torch import Tensor
 from ..callables import ByName
 from ..errors import DesignError, ModelError
 from ..factors import Factors
+from ..gradient_check import CURE
+from ..labelled_levels import named_columns
 from ..spaces.base import Space, check_space
+from ..tables.labelled import as_labelled
 from ..tensors import as_number
 from ..text.expression import Expression
 from . import means
-from .nonlinear import MeanModel
+from .mean_model import MeanModel
 
 # An explicit solver that needs more steps has met a stiff system, and its graph would fill memory.
 _MAX_STEPS = 3000
@@ -46,19 +49,27 @@ class ODE(MeanModel):
         covariance: Any = None,
         rtol: float = 1e-9,
     ) -> None:
-        super().__init__(*means.read_parameters(parameters), family, variance, covariance)
-        if not isinstance(initial, Mapping) or not initial:
+        initial, rates = as_labelled(initial) or {}, as_labelled(rates) or rates
+        if not initial:
             raise ModelError("initial must map each state to its value at time 0")
+        observed = [f"`{state}`" for state in initial] if observe is None else observe
+        observed = [observed] if isinstance(observed, str) else list(observed)
+        responses = [str(text).strip("`") for text in observed]
+        super().__init__(
+            *means.read_parameters(parameters), family, variance, covariance, responses
+        )
         if not callable(rates) and (not isinstance(rates, Mapping) or set(rates) != set(initial)):
             raise ModelError(f"rates must have one entry for each of the states {list(initial)}")
         self.rates, self.initial, self.time = rates, dict(initial), time
-        observed = [f"`{state}`" for state in initial] if observe is None else observe
-        self.observe = [observed] if isinstance(observed, str) else list(observed)
+        self.observe = observed
         self.rtol = as_number(rtol, "rtol")
         if not 1e-13 <= self.rtol <= 1e-3:
             raise ModelError(f"rtol must lie between 1e-13 and 1e-3, not {rtol}")
         self.rounding_error = self.rtol
         self._read(space, check_space(space).factors)
+
+    def _is_programmed(self) -> bool:
+        return callable(self.rates)
 
     def _make_mean(self, space: Space | None, factors: Factors) -> means.Mean:
         assert space is not None
@@ -69,8 +80,10 @@ class ODE(MeanModel):
         return solution
 
 
-def _expression(value: Any, known: Sequence[str]) -> Expression:
-    return Expression(value if isinstance(value, str) else repr(as_number(value, "a state")), known)
+def _expression(value: Any, known: Sequence[str], factors: Factors) -> Expression:
+    return Expression(
+        value if isinstance(value, str) else repr(as_number(value, "a state")), known, factors
+    )
 
 
 class _Solution:
@@ -84,19 +97,15 @@ class _Solution:
         if len(set(known)) < len(known):
             twice = next(name for name in known if known.count(name) > 1)
             raise ModelError(f"{twice!r} names more than one of the factors, parameters and states")
-        self._initial = [_expression(value, given) for value in model.initial.values()]
-        self._observe = [Expression(text, known) for text in model.observe]
+        self._initial = [_expression(value, given, factors) for value in model.initial.values()]
+        self._observe = [Expression(text, known, factors) for text in model.observe]
         self._rates: ByName | list[Expression]
         if callable(model.rates):
             self._rates = ByName(model.rates, "the function of rates", (), known)
         else:
-            self._rates = [_expression(model.rates[state], known) for state in self._states]
-        texts = [
-            *self._initial,
-            *self._observe,
-            *(self._rates if isinstance(self._rates, list) else []),
-        ]
-        means.check_names(factors, (), [name for text in texts for name in text.names])
+            self._rates = [
+                _expression(model.rates[state], known, factors) for state in self._states
+            ]
         self._sizes: Tensor | None = None
 
     def measure(self, points: Tensor, nominal: Tensor) -> None:
@@ -125,7 +134,15 @@ class _Solution:
         now[self._time] = clock * end
         if isinstance(self._rates, list):
             return end * torch.stack([rate(now, end) for rate in self._rates])
-        rates = self._rates(now, None)
+        try:
+            rates = self._rates(named_columns(now, self._factors), None)
+        except DesignError:
+            raise
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise ModelError(
+                f"the function of rates failed: {error}. It gets all runs at once, so choose "
+                f"between cases with torch.where. {CURE}"
+            ) from error
         if isinstance(rates, Mapping):
             rates = [rates[state] for state in self._states]
         rates = [rates] if isinstance(rates, Tensor) and rates.ndim < 2 else list(rates)

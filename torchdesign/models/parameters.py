@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError
 from .base import Model
 
 
@@ -15,12 +15,7 @@ def parameter_columns(model: Model, names: Sequence[str], what: str) -> list[int
             f"{what} needs a model with guessed parameters (Nonlinear, GLM or ODE); the designs "
             "for this model do not depend on its parameters"
         )
-    for name in names:
-        if name not in model.parameter_names:
-            raise InputError(
-                f"{what} has an " + unknown_name(name, model.parameter_names, "parameter")
-            )
-    return [model.parameter_names.index(name) for name in names]
+    return model.parameter_positions(names)
 
 
 def scenarios(model: Model, columns: Sequence[int], nodes: Tensor) -> Tensor:

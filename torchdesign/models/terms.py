@@ -2,17 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..errors import InputError, listing
 from ..factors import Factors
 from ..spaces.base import Space
 from ..tensors import CPU, as_tensor
 from ..text.expression import Expression
 from .base import Coding, Model, check_points
+from .bsplines import BSplines
 
 
 class Indicator(NamedTuple):
@@ -22,11 +24,18 @@ class Indicator(NamedTuple):
     level: float
 
 
+class SplineColumn(NamedTuple):
+    """One column of a spline's basis."""
+
+    basis: BSplines
+    position: int
+
+
 class Term(NamedTuple):
     """The product of each factor to its entry of `powers`, and of the `others`."""
 
     powers: tuple[int, ...]
-    others: tuple[Indicator | Expression, ...] = ()
+    others: tuple[Indicator | Expression | SplineColumn, ...] = ()
 
     def with_power(self, column: int, power: int) -> "Term":
         """Return this term with one power replaced."""
@@ -44,6 +53,7 @@ class Terms(Model):
         super().__init__()
         self.factors, self._terms = factors, list(terms)
         self._others = list(dict.fromkeys(other for term in terms for other in term.others))
+        self._categorical = {o.column for o in self._others if isinstance(o, Indicator)}
         # Every entry is a product of `depth` picks from: 1, the factors, the others. Picking by
         # matrix product is several times faster than indexing, above all in the backward pass.
         dim = len(factors.names)
@@ -65,16 +75,37 @@ class Terms(Model):
         if self._centre is not None and self._scale is not None:
             atoms = (points - self._centre.to(points)) / self._scale.to(points)
         if self._others:
-            columns = self.factors.columns(points)
-            others = [
-                (points[:, other.column] == other.level).to(points.dtype)
-                if isinstance(other, Indicator)
-                else other(columns, points[:, 0])
-                for other in self._others
-            ]
-            atoms = torch.cat([atoms, torch.stack(others, 1)], 1)
+            atoms = torch.cat([atoms, torch.stack(list(self._other_atoms(points)), 1)], 1)
         picked = [torch.addmm(s[0], atoms, s[1:]) for s in self._selectors.to(points)]
         return math.prod(picked[1:], start=picked[0])
+
+    def _other_atoms(self, points: Tensor) -> Iterator[Tensor]:
+        columns, splines = self.factors.columns(points), {}
+        levels = {column: self._levels(points, column) for column in self._categorical}
+        for other in self._others:
+            if isinstance(other, Indicator):
+                yield (levels[other.column] == other.level).to(points.dtype)
+            elif isinstance(other, SplineColumn):
+                if other.basis not in splines:
+                    splines[other.basis] = other.basis(points)
+                yield splines[other.basis][:, other.position]
+            else:
+                yield other(columns, points[:, 0])
+
+    def _levels(self, points: Tensor, column: int) -> Tensor:
+        """Return a categorical factor's column. Any other value would pass for the baseline."""
+        name, values = self.factors.names[column], points[:, column].detach()
+        known = self.factors.levels.get(name) or range(len(self.factors.labels[name]))
+        if not torch.isin(values, values.new_tensor(known)).all():
+            values = Factors((name,), levels={name: tuple(known)}).at_levels(values[:, None])[:, 0]
+            strays = values[~torch.isin(values, values.new_tensor(known))]
+            if len(strays):
+                raise InputError(
+                    f"{name} = {float(strays[0]):.15g} is not one of its levels, "
+                    f"{listing(f'{level:g}' for level in known)}, and the model takes {name} "
+                    "as categorical"
+                )
+        return values
 
     def polynomial_degree(self) -> int | None:
         polynomial = all(isinstance(other, Indicator) for other in self._others)

@@ -13,8 +13,9 @@ from ..models.base import Coding, Model
 from ..runtime import clock
 from ..search.sampling import scatter
 from ..spaces.base import Space
+from ..tensors import require_float64
 from .protocol import Objective
-from .whitening import Basis
+from .whitening import Basis, check_size
 
 # One anchor with this share of a direction's information marks a feature that the rest miss.
 _CONCENTRATED = 0.3
@@ -56,6 +57,8 @@ class Regression:
     def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Regression":
         """Read `model` on `space`. Work is on the model's device unless one is given."""
         bound = as_model(model, space)
+        device = require_float64(device or bound.device)
+        check_size(len(bound.parameter_names))
         anchors = space.listed_points()
         if anchors is None:
             generator = np.random.default_rng(0)
@@ -63,7 +66,7 @@ class Regression:
                 space, max(512, 48 * space.dim, 8 * len(bound.parameter_names)), generator
             )
             anchors = torch.cat([space.lattice_points(256, generator), spread])
-        return cls(bound, space, anchors.to(device or bound.device), bound.coded_on(space))
+        return cls(bound, space, anchors.to(device), bound.coded_on(space))
 
     def with_model(self, model: Any) -> "Regression":
         """Return this regression for a rival model."""
@@ -82,6 +85,11 @@ class Regression:
         generator, calm = np.random.default_rng(0), 0
         if basis.leverage.max() < _CONCENTRATED:
             return basis
+        # An old run far outside has all the leverage there is, and marks no feature of the space.
+        strays = (~self.space.contains(self.anchors)).nonzero()[:, 0]
+        basis.leverage[strays] = 0
+        if basis.leverage.max() < _CONCENTRATED and not basis.null.any():
+            return basis
         for _ in range(_ZOOMS):
             leaders = basis.leverage.topk(min(16, 2 * basis.size)).indices
             cloud = _cloud(self.space, basis.anchors[leaders], generator)
@@ -90,6 +98,7 @@ class Regression:
             basis = Basis(
                 self.model, self.coding, self.space, values, torch.cat([basis.anchors, cloud])
             )
+            basis.leverage[strays] = 0
             calm = (calm + 1) * bool(heights.max() < 2 * top and basis.rank == rank)
             if calm == 2 or clock.should_stop():
                 basis.refuse_pole(basis.anchors[basis.leverage.argmax()])

@@ -1,5 +1,9 @@
 """A model in coordinates where its information matrices are well conditioned."""
 
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +14,7 @@ from ..models.base import Coding, Model, describe_parameters
 from ..runtime import clock
 from ..spaces.base import Space
 from ..tensors import CHUNK, TINY, identity, in_chunks, row_sums
+from ..text.names import positions_of
 
 # A Newton step on m(m + 1)/2 support points outgrows 4 GB soon after this many parameters.
 MAX_PARAMETERS = 200
@@ -25,6 +30,12 @@ _SAFE_PIVOT = 1e-3
 _NEGLIGIBLE = 1e-70
 # Rough nanoseconds for one call of a formula, and for each entry that it returns.
 _CALL_WORK, _ENTRY_WORK = 5e5, 50
+
+
+def check_size(parameters: int) -> None:
+    """Refuse a model with more parameters than the solvers can take."""
+    if parameters > MAX_PARAMETERS:
+        raise InputError(f"the model has {parameters} parameters; the limit is {MAX_PARAMETERS}")
 
 
 def misses(null: Tensor, targets: Tensor) -> Tensor:
@@ -52,8 +63,7 @@ class Basis:
             self._kept = self._raw(anchors, slice(None))
         first = self._raw(anchors[:1], slice(1)) if self._kept is None else self._kept
         self.responses, self.size = first.shape[2:]
-        if self.size > MAX_PARAMETERS:
-            raise InputError(f"the model has {self.size} parameters; the limit is {MAX_PARAMETERS}")
+        check_size(self.size)
         self.names = self.names or default_names(self.size, "theta")
         self.width = self.count * self.responses * self.size
         stride = max(1, CHUNK // (len(anchors) * self.responses * self.size))
@@ -100,8 +110,11 @@ class Basis:
             root = moment_root(raw, share)
             root = torch.linalg.qr(torch.cat([*roots, root], 1), mode="r").R if roots else root
             parts = _by_svd(root, max(_RANK_TOLERANCE, self._model.rounding_error))
-        leverage = row_sums((raw.flatten(1, 2) @ parts[0]).square()).view(raw.shape[:3])
-        return *parts, (leverage.amax((0, 2)) * share)[None]
+        raws = itertools.chain((self._raw(block, scenarios) for block in blocks[:-1]), [raw])
+        sizes = [
+            row_sums((raw.flatten(1, 2) @ parts[0]).square()).view(raw.shape[:3]) for raw in raws
+        ]
+        return *parts, (torch.cat(sizes, 1).amax((0, 2)) * share)[None]
 
     def features(self, points: Tensor, mean: bool = False) -> Tensor:
         """Return the whitened (k, n, r, m) vectors; with `mean`, those of the mean response."""
@@ -114,6 +127,10 @@ class Basis:
             return whitened
 
         return in_chunks(block, points, 4 * self.width, dim=1)
+
+    def positions(self, labels: Iterable[Any]) -> list[int]:
+        """Return the position of the parameter that each label names."""
+        return positions_of(labels, self.names, "parameter", self.model.parameter_aliases())
 
     def context(self, scenario: int) -> str:
         """Return " when a = 1" for a scenario whose parameters are not the nominal ones."""

@@ -25,7 +25,7 @@ from ..runtime import clock
 from ..runtime.clock import Clock
 from ..runtime.progress import Progress
 from ..spaces.base import Space
-from ..tensors import as_count, own_grad_mode
+from ..tensors import as_count, as_flag, own_grad_mode
 from .particles import check_particles, particle_result, yardstick
 
 # The flow has arrived once its speed, relative to the information, is below this.
@@ -75,7 +75,9 @@ def particle_flow(
         )
         status = Status.INTERRUPTED
         with clock.interruptible():
-            status = flow.run(steps, np.random.default_rng(seed) if relocate else None)
+            status = flow.run(
+                steps, np.random.default_rng(seed) if as_flag(relocate, "relocate") else None
+            )
         return particle_result(flow.best, optimum, criterion, status, generator, watch)
 
 

@@ -22,13 +22,16 @@ MAX_ENTRIES = 2**26
 _GOAL, _OPTIMUM_TIME = Goal(1e-6, is_yardstick=True), 0.5
 
 
-def check_particles(problem: Problem, particles: int, copies: int) -> None:
+def check_particles(problem: Problem, particles: int, copies: int, swarm: int = 1) -> None:
     """Refuse too few particles for the model, or too many for memory."""
     check_runs(problem, particles, Rules(problem.space), "particles")
-    if particles * problem.width * copies > MAX_ENTRIES:
+    most = MAX_ENTRIES // (problem.width * copies)
+    if particles > most:
+        raise InputError(f"{particles} particles are too many here: the limit is {most}")
+    if particles * swarm > most:
         raise InputError(
-            f"{particles} particles are too many here: the limit is "
-            f"{MAX_ENTRIES // (problem.width * copies)}"
+            f"a swarm of {swarm} is too large here: with {particles} particles each, the limit is "
+            f"{most // particles}"
         )
 
 

@@ -47,7 +47,7 @@ def particle_swarm(
     criterion, generator = as_criterion(criterion), np.random.default_rng(seed)
     with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress, steps) as watch:
         problem = clock.insist(pose, model, space, criterion)
-        check_particles(problem, particles, swarm)
+        check_particles(problem, particles, 1, swarm)
         low, high = problem.here(space.low), problem.here(space.high)
         limit = _TOP_SPEED * (high - low) / 2
 
@@ -58,7 +58,8 @@ def particle_swarm(
         own_best, own_level = position, _levels(problem, position)
         watch.record(problem.value(float(own_level.max())))
         with clock.interruptible(), clock.within(_SWARM_TIME):
-            for inertia in np.linspace(*_INERTIA, steps):
+            for step in range(steps):
+                inertia = np.interp(step, [0, max(steps - 1, 1)], _INERTIA)
                 if clock.should_stop():
                     break
                 velocity = velocity.mul_(inertia).addcmul_(

@@ -6,13 +6,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design, as_design
-from ..errors import InputError, listing, unknown_name
+from ..errors import InputError, listing
+from ..factors import is_rounded
+from ..objectives.whitening import Basis
 from ..spaces.base import Space, check_space
+from ..tables.labelled import as_labelled
 from ..tensors import as_number, as_tensor, own_grad_mode
 from .estimates import Estimates
 from .result import Result, bound_method, efficiency_sentence
@@ -84,7 +88,7 @@ class Evaluation:
         if not 0 < as_number(alpha, "alpha") < 1:
             raise InputError(f"alpha must lie between 0 and 1, not {alpha}")
         estimates = self._estimates()
-        sizes = _read_effects(effects, estimates.names)
+        sizes = _read_effects(effects, estimates.basis)
         errors = estimates.errors.cpu().numpy()[[estimates.names.index(name) for name in sizes]]
         shift = np.abs(list(sizes.values())) / errors
         if self._solution.problem.regression.model.has_known_noise():
@@ -133,12 +137,11 @@ class Evaluation:
         return f"<pre>{html.escape(str(self))}</pre>"
 
 
-def _read_effects(effects: Any, names: list[str]) -> dict[str, float]:
-    if hasattr(effects, "items"):
-        for name, _ in effects.items():
-            if name not in names:
-                raise InputError(unknown_name(name, names, "parameter"))
-        return {name: as_number(size, f"the effect of {name}") for name, size in effects.items()}
+def _read_effects(effects: Any, basis: Basis) -> dict[str, float]:
+    names = basis.names
+    if (named := as_labelled(effects)) is not None:
+        pairs = zip(basis.positions(named), named.values(), strict=True)
+        return {names[i]: as_number(size, f"the effect of {names[i]}") for i, size in pairs}
     sizes = as_tensor(effects, "effects").flatten()
     if len(sizes) not in (1, len(names)):
         raise InputError(
@@ -148,8 +151,21 @@ def _read_effects(effects: Any, names: list[str]) -> dict[str, float]:
 
 
 def read_design(design: Any, space: Space) -> Design:
-    """Read a `Design`, `Result`, data frame or array of runs."""
-    return as_design(design.combined if isinstance(design, Result) else design, check_space(space))
+    """Read a `Design`, `Result`, table or array of runs."""
+    design = as_design(
+        design.combined if isinstance(design, Result) else design, check_space(space)
+    )
+    if (
+        space.listed_points() is not None
+        and len(space.factors.levels) + len(space.factors.labels) < space.dim
+    ):
+        # A row of a table of candidates is still that row after a file has rounded it.
+        nearest = space.project(design.points)
+        is_row = is_rounded(design.points, nearest, (space.high - space.low).to(nearest)).all(
+            1, True
+        )
+        design.points = torch.where(is_row, nearest, design.points)
+    return design
 
 
 def make_evaluation(

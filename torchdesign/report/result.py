@@ -14,6 +14,7 @@ from ..design import Design, as_design, spare_name
 from ..runtime.progress import History, Progress
 from ..search.maximizer import Method
 from ..spaces.base import Space
+from ..tables.writing import save_frame
 from ..tensors import own_grad_mode
 from .status import Status
 
@@ -73,6 +74,10 @@ class Result:
             new.assign(**{stage: "new"}),
         ]
         return pd.concat(parts, ignore_index=True)
+
+    def save(self, path: Any, *, randomize: bool = False, seed: int | None = None) -> None:
+        """Write `to_frame` as CSV, TSV or xlsx, by the suffix of `path`."""
+        save_frame(self.to_frame(randomize=randomize, seed=seed), path)
 
     def sensitivity(self, points: Any) -> Tensor:
         """Return the (n,) sensitivity behind the bound, at points or rows of a frame.

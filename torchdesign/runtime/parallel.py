@@ -1,5 +1,6 @@
 """Independent tasks through joblib, so that any of its back ends can run them."""
 
+import numbers
 import warnings
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
@@ -11,9 +12,9 @@ Output = TypeVar("Output")
 
 def check_jobs(n_jobs: Any) -> int:
     """Return `n_jobs` if joblib would understand it."""
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise InputError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}")
-    return n_jobs
+    return int(n_jobs)
 
 
 def run_tasks(

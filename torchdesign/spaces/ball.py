@@ -1,7 +1,7 @@
 """The Euclidean ball."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..errors import SpaceError
 from ..factors import default_names
+from ..tables.labelled import as_labelled
 from ..tensors import TINY, as_count, as_number, as_tensor
-from .base import Space
+from ..text.names import in_order
+from .base import Space, check_factors
 from .quadrature import Chart, Rule, ball_rule, nested_heights
 
 
@@ -19,7 +21,10 @@ class Ball(Space):
     """The points within `radius` of `center`. `d` is the number of factors, or their names."""
 
     def __init__(self, d: int | Sequence[str], *, radius: float = 1, center: Any = 0) -> None:
-        names = tuple(d) if isinstance(d, list | tuple) else default_names(as_count(d, "d"))
+        is_named = isinstance(d, Iterable) and not isinstance(d, str | Tensor)
+        names = tuple(d) if is_named else default_names(check_factors(as_count(d, "d")))  # type: ignore[arg-type]
+        if (named := as_labelled(center)) is not None:
+            center = in_order(named, names, "factor")
         self.radius = as_number(radius, "radius")
         middle = as_tensor(center, "center").flatten()
         if self.radius <= 0 or len(middle) not in (1, len(names)) or len(set(names)) < len(names):

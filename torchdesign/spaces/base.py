@@ -1,7 +1,7 @@
 """What every space offers, with defaults that need only a projection."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,8 @@ from torch import Tensor
 from ..callables import is_overridden
 from ..errors import SpaceError
 from ..factors import Factors, default_names
-from ..tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity
+from ..tables.labelled import as_ranges
+from ..tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity, outside_inference
 from .polyhedron import project_polyhedron
 from .quadrature import Chart, Rule, cartesian, sobol
 
@@ -21,6 +22,10 @@ ON_FACE = 1e-9
 _PROBE = 1e-7
 # Finite spaces up to this size are listed, which makes their bound exact; larger ones are searched.
 MAX_LISTED = 2**17
+# A search costs the cube of the number of factors, and a model has at most 200 parameters.
+MAX_FACTORS = 300
+# Coordinates that `sample` draws at once (2 GB).
+_MAX_DRAWN = 2**28
 # Rejection sampling gives up after this many draws for each point wanted.
 _REJECTION_BUDGET = 64
 # What built-in spaces state in closed form, and the defaults derive from `project`.
@@ -42,8 +47,8 @@ class Space:
     size: int | None = None
     #: Whether the continuous factors range over a polytope.
     is_polytope = False
-    # Whether the region is given by its points, whatever `project` does.
-    _is_listed = False
+    # Whether the region is given by its points, whatever `project` does; and whether by a table.
+    _is_listed = _is_table = False
     # The spaces that `where` and `*` make are subclasses, and put themselves here.
     _constrained: ClassVar[Callable[["Space", Sequence[Any]], "Space"]]
     _product: ClassVar[Callable[["Space", "Space"], "Space"]]
@@ -51,6 +56,7 @@ class Space:
     def __init_subclass__(cls) -> None:
         """A new `project` or `sample` makes a built-in parent's shortcuts wrong."""
         super().__init_subclass__()
+        outside_inference(cls)
         stale = _SHORTCUTS if is_overridden(cls, "project") and not cls._is_listed else ()
         for name in stale:
             if not is_overridden(cls, name):
@@ -61,12 +67,18 @@ class Space:
                     setattr(cls, name, member)
 
     def __init__(self, ranges: Mapping[str, Sequence[float]] | Sequence[Sequence[float]]) -> None:
+        ranges = as_ranges(ranges)
         named = isinstance(ranges, Mapping)
+        if isinstance(ranges, Sized) and not self._is_table:
+            check_factors(len(ranges))
         bounds = as_tensor(
             list(ranges.values()) if isinstance(ranges, Mapping) else ranges, "ranges"
         )
         if bounds.ndim != 2 or bounds.shape[1] != 2:
-            raise SpaceError("give one (low, high) pair for each factor, as in {'dose': (0, 150)}")
+            raise SpaceError(
+                "give one (low, high) pair for each factor, as in {'dose': (0, 150)}; "
+                "for a list of values, use Levels"
+            )
         names: Any = tuple(ranges) if named else default_names(len(bounds))
         for name, (low, high) in zip(names, bounds.tolist(), strict=True):
             if low > high:
@@ -93,7 +105,7 @@ class Space:
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Return (count, d) points drawn uniformly, as a float64 CPU tensor."""
         generator = np.random.default_rng(as_count(seed, "seed", 0))
-        return self.draw_points(as_count(count, "count"), generator)
+        return self.draw_points(as_count(count, "count", most=_MAX_DRAWN // self.dim), generator)
 
     def contains(self, points: Tensor) -> Tensor:
         """Say which rows of (n, d) `points` lie in the space, up to rounding."""
@@ -127,7 +139,12 @@ class Space:
 
         A constraint is text such as "x1 + 2*x2 <= 1", or a function whose value must be <= 0.
         """
-        return Space._constrained(self, constraints)
+        listed = [
+            c
+            for given in constraints
+            for c in (given if isinstance(given, list | tuple) else [given])
+        ]
+        return Space._constrained(self, listed)
 
     def __mul__(self, other: "Space") -> "Space":
         return Space._product(self, other) if isinstance(other, Space) else NotImplemented
@@ -174,6 +191,13 @@ class Space:
         """Map [0, 1]^d onto the bounding box."""
         tensor = fractions if isinstance(fractions, Tensor) else torch.from_numpy(fractions)
         return torch.lerp(self.low, self.high, tensor)
+
+    def inward(self, points: Tensor) -> Tensor:
+        """Return the (n, d) way to the farther end of each range; zero for factors with levels."""
+        low, high = self.low.to(points), self.high.to(points)
+        return (torch.where(2 * points > low + high, low, high) - points) * ~self.discrete.to(
+            points.device
+        )
 
     def mixture_columns(self) -> tuple[int, ...]:
         """Return the columns that form a mixture, if any do."""
@@ -249,6 +273,8 @@ class Space:
         return points if len(points) >= count // 16 else self.sample(count, seed)
 
 
+outside_inference(Space)
+
 # Averages over a space that has a `sample` of its own.
 _BY_SAMPLES: dict[str, Callable[..., Any]] = {
     "quadrature_rule": lambda self, order, most: None,
@@ -259,6 +285,13 @@ _BY_SAMPLES: dict[str, Callable[..., Any]] = {
 
 def _rounding(points: Tensor) -> Tensor:
     return 4 * max(EPSILON, torch.finfo(points.dtype).eps) * points.abs()
+
+
+def check_factors(count: int) -> int:
+    """Return the number of factors, if a search can take that many."""
+    if count > MAX_FACTORS:
+        raise SpaceError(f"the space has {count:,} factors; the limit is {MAX_FACTORS}")
+    return count
 
 
 def check_space(space: Any) -> Space:

@@ -9,9 +9,12 @@ from torch import Tensor
 
 from ..errors import SpaceError
 from ..factors import Factors, default_names
-from ..tables.table import Table, clean, is_table
+from ..tables.labelled import is_pandas, is_table
+from ..tables.table import Table
 from ..tensors import as_tensor, distinct, in_chunks, indices
+from ..text.spelling import clean
 from .levels import Finite
+from .mixtures import summing_columns
 
 # In a product with other spaces, a search sweeps over this many rows at most.
 _MAX_JUMPS = 256
@@ -22,14 +25,26 @@ MAX_CELLS = 50_000_000
 
 
 class Candidates(Finite):
-    """The rows of an (n, d) array or a data frame. Text columns are categorical.
+    """The rows of an (n, d) array, a data frame or a file. Text columns are categorical.
 
-    `columns` picks the factors from a frame that holds other columns too.
+    `columns` picks the factors from a table that holds other columns too.
     """
 
+    _is_table = True
+
     def __init__(self, table: Any, *, columns: Sequence[str] | None = None) -> None:
+        columns = (
+            None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+        )
+        booleans: frozenset[str] = frozenset()
+        if (
+            is_pandas(table, "Series")
+            and isinstance(table.name, str)
+            and table.dtype.kind not in "fiu"
+        ):
+            table = table.to_frame()
         if is_table(table):
-            names, labels, rows = _read(Table(table), columns)
+            names, labels, booleans, rows = _read(Table(table, columns or ()), columns)
         else:
             rows = as_tensor(table, "the candidates")
             rows = rows[:, None] if rows.ndim == 1 else rows
@@ -45,7 +60,7 @@ class Candidates(Finite):
             if name not in labels and len(column[: 4 * _MAX_LEVELS].unique()) <= _MAX_LEVELS:
                 levels[name] = tuple(column.unique().tolist())
         self.rows = rows
-        super().__init__(Factors(names, labels, levels), rows.T, len(rows))
+        super().__init__(Factors(names, labels, levels, booleans), rows.T, len(rows))
 
     def project(self, points: Tensor) -> Tensor:
         rows, low, scale = self.rows.to(points), self.low.to(points), self.scale.to(points)
@@ -62,6 +77,9 @@ class Candidates(Finite):
 
     def listed_points(self) -> Tensor:
         return self.rows
+
+    def mixture_columns(self) -> tuple[int, ...]:
+        return summing_columns(self.rows, self.factors)
 
     def lattice_size(self) -> int:
         return len(self.rows)
@@ -83,7 +101,7 @@ class Candidates(Finite):
 
 def _read(
     table: Table, columns: Sequence[str] | None
-) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]], Tensor]:
+) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]], frozenset[str], Tensor]:
     if columns is None:
         positions = table.named_columns()
         names = tuple(clean(table.headers[position]) for position in positions)
@@ -91,13 +109,14 @@ def _read(
             names = default_names(len(names))
     else:
         names, positions = tuple(columns), [table.require(name, columns) for name in columns]
-    labels, values = {}, []
+    labels, booleans, values = {}, set(), []
     for name, position in zip(names, positions, strict=True):
         if table.is_numeric(position):
             values.append(table.numbers(position))
         else:
             labels[name] = table.labels(position)
+            booleans |= {name} if table.is_boolean(position) else set()
             values.append(table.codes(position, labels[name]))
     if not values:
         raise SpaceError("the table has no named columns")
-    return names, labels, torch.stack(values, 1)
+    return names, labels, frozenset(booleans), torch.stack(values, 1)

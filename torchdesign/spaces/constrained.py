@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError, listing
+from ..gradient_check import CURE, TRIED, lost_factors
 from ..runtime import clock
 from ..tensors import TINY, distinct, in_chunks, indices
 from .base import Space
-from .constraint import Constraint, read_constraints
+from .constraint import Constraint, Programmed, read_constraints
+from .mixtures import summing_columns
 from .polyhedron import project_polyhedron
 from .polytope import Polytope, is_empty
 from .quadrature import Chart, Rule
@@ -26,6 +28,8 @@ _NEAREST_STEPS, _FEASIBLE_STEPS = 6, 12
 _STIRS = 25
 # A projection is finished when it breaks no constraint by more than this, in unit coordinates.
 _MET = 1e-12
+# A user's constraint may compute in float32.
+_ROUNDING = 1e-7
 # Points that are projected at once in making a lattice.
 _BLOCK = 1024
 
@@ -50,6 +54,7 @@ class Constrained(Space):
         if not self.constraints:
             raise SpaceError("where() needs at least one constraint")
         self.is_polytope = base.is_polytope and all(c.affine for c in self.constraints)
+        self._refuse_cut_gradients()
         self._anchors = self._find_anchors()
         if len(self._anchors) == 0:
             raise self._explain_emptiness()
@@ -145,7 +150,8 @@ class Constrained(Space):
         return None if rows is None else rows[self._meets(rows)]
 
     def mixture_columns(self) -> tuple[int, ...]:
-        return self.base.mixture_columns()
+        points = self._anchors if self._rows is None else self._rows
+        return self.base.mixture_columns() or summing_columns(points, self.factors)
 
     def listed_points(self) -> Tensor | None:
         return self._rows
@@ -184,6 +190,15 @@ class Constrained(Space):
             f"{listing(texts)}{together}"
         )
 
+    def _refuse_cut_gradients(self) -> None:
+        """A search follows a boundary by its gradient, and would miss optima under a wrong one."""
+        for constraint in self.constraints:
+            if isinstance(constraint, Programmed) and self.size is None:
+                points = self.base.sample(TRIED)
+                if lost := lost_factors(constraint, points, self.inward(points), _ROUNDING):
+                    names = listing(self.names[column] for column in lost)
+                    raise SpaceError(f"{constraint.text} has a wrong gradient in {names}. {CURE}")
+
     def _refuse_yes_or_no(self) -> None:
         """A search cannot follow a boundary that has no gradient, and would miss optima on it."""
         if self.size is not None:
@@ -202,7 +217,7 @@ class Constrained(Space):
         points = self._rows
         if points is None:
             points = self.low.new_zeros(0, self.dim)
-            if not any(c.equality for c in self.constraints) or self.size is not None:
+            if not any(c.is_thin for c in self.constraints) or self.size is not None:
                 points = self._reject(count, lambda size: self.base.draw_points(size, generator))
             if len(points) < count and self._polytope is not None:
                 points = self.project(
@@ -222,7 +237,7 @@ class Constrained(Space):
         inside, and the points remain where they were pushed in.
         """
         points = torch.cat([self._pushed_in(count, generator), self._anchors])[:count]
-        if self.size is not None or any(c.equality and not c.affine for c in self.constraints):
+        if self.size is not None or any(c.is_thin and not c.affine for c in self.constraints):
             return points
         for _ in range(_STIRS * self.dim):
             if clock.should_stop():
@@ -262,7 +277,7 @@ class Constrained(Space):
             return super().cube_chart()
         if self._polytope is not None:
             return self._polytope.chart(self.low, self.scale)
-        chart = None if any(c.equality for c in self.constraints) else self.base.cube_chart()
+        chart = None if any(c.is_thin for c in self.constraints) else self.base.cube_chart()
         return chart and chart.where(self._meets)
 
     def quadrature_rule(self, order: int, most: int) -> Rule | None:

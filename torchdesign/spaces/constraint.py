@@ -1,20 +1,26 @@
-"""One constraint of `Space.where`, read from text or a function."""
+"""The constraints of `Space.where`, read from text or a function."""
 
 import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import ByName
-from ..errors import SpaceError, unknown_name
+from ..callables import ByName, Fallbacks
+from ..errors import InputError, SpaceError
 from ..factors import Factors
+from ..labelled_levels import by_levels, named_columns, named_points, plain
 from ..tensors import row_gradient
-from ..text.expression import Expression, check_length, is_affine
+from ..text.expression import Expression, check_length
+from ..text.logic import Limit, limits
+from ..text.operations import Call, Node
+from ..text.program import Program
+from ..text.trees import is_affine, is_condition
 
-_COMPARISON = re.compile(r"(<=|>=|==|!=|<|>|=)(?=(?:[^`]*`[^`]*`)*[^`]*$)")
-_LABEL = re.compile(r"""\s*`?([^`'"=!]+?)`?\s*(==|!=|=)\s*(['"])(.*)\3\s*""")
+# One factor compared with one level needs no backticks, and the level may hold quotes.
+_ONE_LEVEL = re.compile(r"""\s*`?([^`'"=!]+?)`?\s*(==|!=|=)\s*(['"])(.*)\3\s*""")
 
 
 class Constraint:
@@ -23,6 +29,8 @@ class Constraint:
     text: str
     equality = False
     affine = False
+    #: Whether it leaves some part of the region without volume, so that no draw lands there.
+    is_thin = False
 
     def __call__(self, points: Tensor) -> Tensor:
         """Return g, (n,), at (n, d) points."""
@@ -36,24 +44,19 @@ class Constraint:
             return values.detach().nan_to_num(1e100, 1e100, -1e100), row_gradient(values, leaf)
 
 
-class _Comparison(Constraint):
-    def __init__(self, text: str, parts: list[str], factors: Factors) -> None:
-        left, self._sign, right = parts
-        self.text, self._factors = text, factors
-        self._sides = [Expression(side, factors.names) for side in (left, right)]
-        self._sides = self._sides[::-1] if self._sign in (">", ">=") else self._sides
-        self.equality = self._sign in ("=", "==")
-        self.affine = all(is_affine(side.tree) for side in self._sides)
-        self.names = {name for side in self._sides for name in side.names}
-        #: Whether the boundary itself is excluded, which only a finite space can honour.
-        self.strict = self._sign in ("<", ">", "!=")
-        if labelled := sorted(self.names & set(factors.labels)):
-            name = labelled[0]
-            raise SpaceError(
-                f"in {text!r}, {name} has text levels: compare it as in "
-                f"\"{name} != '{factors.labels[name][0]}'\", or use a function"
-            )
+class _Written(Constraint):
+    def __init__(self, text: str, limit: Limit, factors: Factors) -> None:
+        self.text, self._factors, self._program = text, factors, Program([limit.tree])
+        self.equality, self.is_thin, self.affine = (
+            limit.equality,
+            limit.is_thin,
+            is_affine(limit.tree),
+        )
         self._slopes: Tensor | None = None
+
+    def __call__(self, points: Tensor) -> Tensor:
+        (values,) = self._program(self._factors.columns(points))
+        return values if isinstance(values, Tensor) else points.new_full((len(points),), values)
 
     def linearise(self, points: Tensor) -> tuple[Tensor, Tensor]:
         if not self.affine:
@@ -62,40 +65,43 @@ class _Comparison(Constraint):
             self._slopes = super().linearise(points.new_zeros(1, points.shape[1]).double())[1]
         return self(points), self._slopes.to(points).expand_as(points)
 
-    def __call__(self, points: Tensor) -> Tensor:
-        columns = self._factors.columns(points)
-        left, right = (side(columns, points[:, 0]) for side in self._sides)
-        difference = left - right
-        if self.strict:
-            difference = -difference.abs() if self._sign == "!=" else difference
-            return (difference >= -1e-12 * (left.abs() + right.abs())).to(points.dtype)
-        return difference
 
+class Programmed(Constraint):
+    """A user's function: on all points at once if it can be, else for each level or each point."""
 
-class _Level(Constraint):
-    def __init__(self, match: re.Match[str], factors: Factors) -> None:
-        name, sign, _, label = match.groups()
-        self.text, self._column, self._wanted = match[0], factors.index(name), sign != "!="
-        if label not in factors.labels.get(name, ()):
-            raise SpaceError(unknown_name(label, factors.labels.get(name, ()), f"level of {name}"))
-        self._code = factors.labels[name].index(label)
-
-    def __call__(self, points: Tensor) -> Tensor:
-        return ((points[:, self._column] == self._code) != self._wanted).to(points.dtype)
-
-
-class _Function(Constraint):
     def __init__(self, function: Callable[..., Tensor], factors: Factors, number: int) -> None:
         self.text = f"{getattr(function, '__name__', 'function')} (constraint {number})"
         self._function = ByName(function, "a constraint", factors.names)
-        self._factors = factors
+        self._factors, self._fallbacks = factors, Fallbacks()
 
     def __call__(self, points: Tensor) -> Tensor:
-        values = self._function(self._factors.columns(points), points)
-        if not isinstance(values, Tensor) or values.numel() != len(points):
-            raise SpaceError(f"{self.text} must return a tensor with one value for each point")
+        if len(points) == 0:
+            return points.sum(1)
+
+        def on_rows(rows: Tensor, fixed: dict[str, Tensor]) -> Tensor:
+            return self._on(points[rows], fixed)
+
+        ways = [
+            lambda: self._on(points, {}),
+            lambda: by_levels(on_rows, points, self._factors, self._function.named),
+            lambda: torch.cat([self._on(point, {}) for point in points.split(1)]),
+        ]
+        return self._fallbacks(ways, lambda error: SpaceError(f"{self.text} failed: {error}"))
+
+    def _on(self, points: Tensor, fixed: dict[str, Tensor]) -> Tensor:
+        columns = named_columns(self._factors.columns(points) | fixed, self._factors)
+        values = plain(self._function(columns, named_points(points, self._factors)))
+        if isinstance(values, bool | int | float | np.ndarray | np.generic) and (
+            fixed or len(points) == 1
+        ):
+            values = torch.from_numpy(np.array(values)).to(points.device)
+        if not isinstance(values, Tensor) or values.numel() not in (
+            len(points),
+            1 if fixed else -1,
+        ):
+            raise TypeError("it must return a tensor with one value for each point")
         values = ~values if values.dtype == torch.bool else values
-        return values.reshape(-1).to(points.dtype)
+        return values.reshape(-1).to(points.dtype).expand(len(points))
 
 
 def read_constraints(
@@ -103,19 +109,24 @@ def read_constraints(
 ) -> list[Constraint]:
     """Read one argument of `where`. A chain such as "0 <= a + b <= 1" gives two constraints."""
     if callable(source):
-        return [_Function(source, factors, number)]
+        return [Programmed(source, factors, number)]
     check_length(source)
-    if match := _LABEL.fullmatch(source):
-        return [_Level(match, factors)]
-    parts = _COMPARISON.split(source)
-    if len(parts) < 3:
+    tree = _one_level(source, factors)
+    try:
+        tree = tree or Expression(source, factors.names, factors).tree
+    except InputError as error:
+        raise SpaceError(str(error)) from None
+    if not is_condition(tree) and not (isinstance(tree, float) and re.search("[<>=]", source)):
         raise SpaceError(f"the constraint {source!r} needs a comparison: <=, >= or ==")
-    found = [_Comparison(source, parts[i : i + 3], factors) for i in range(0, len(parts) - 2, 2)]
-    for comparison in found:
-        if not all(discrete[factors.index(name)] for name in comparison.names):
-            if comparison._sign == "!=":
-                raise SpaceError(f"in {source!r}, != can compare only factors that have levels")
-            # An optimum lies on the boundary, so a continuous region is taken as closed.
-            comparison.strict = False
-        comparison.affine &= not comparison.strict
-    return list(found)
+    moving = {
+        name for name, fixed in zip(factors.names, discrete.tolist(), strict=True) if not fixed
+    }
+    return [_Written(source, limit, factors) for limit in limits(tree, moving, source)]
+
+
+def _one_level(source: str, factors: Factors) -> Node | None:
+    match = _ONE_LEVEL.fullmatch(source)
+    if match is None or match[4] not in factors.labels.get(match[1], ()):
+        return None
+    code = float(factors.labels[match[1]].index(match[4]))
+    return Call("NotEq" if match[2] == "!=" else "Eq", (match[1], code))

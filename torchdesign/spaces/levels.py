@@ -1,10 +1,11 @@
 """Factors that take a few listed values."""
 
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,12 +13,15 @@ from torch import Tensor
 
 from ..errors import SpaceError
 from ..factors import Factors
+from ..tables.labelled import as_frame, as_labelled, is_path, is_table
 from ..tensors import as_tensor, indices
-from .base import MAX_LISTED, Space
+from .base import MAX_LISTED, Space, check_factors
 from .quadrature import cartesian
 
 # A search tries at most this many levels of one factor in a sweep, then the neighbouring ones.
 _MAX_MARKS = 33
+# More levels of one factor than this are a range in all but name.
+MAX_LEVELS = 1_000_000
 
 
 class Finite(Space):
@@ -42,18 +46,25 @@ class Levels(Finite):
     """
 
     def __init__(self, levels: Mapping[str, Iterable[Any]]) -> None:
-        if not isinstance(levels, Mapping) or not levels:
+        if is_table(levels) and not isinstance(levels, Mapping) and not is_path(levels):
+            levels = {name: column.dropna().unique() for name, column in as_frame(levels).items()}
+        levels = as_labelled(levels) or {}
+        if not levels:
             raise SpaceError("give a mapping of name to levels, as in {'drug': ['A', 'B']}")
-        labels, numeric, self._values = {}, {}, []
+        check_factors(len(levels))
+        labels, numeric, booleans, self._values = {}, {}, set(), []
         for name, given in levels.items():
             items = _read_levels(name, given)
-            if isinstance(items[0], str):
-                labels[name], items = tuple(items), list(range(len(items)))
+            booleans |= {name} if all(isinstance(item, bool) for item in items) else set()
+            if isinstance(items[0], str | bool):
+                labels[name], items = tuple(map(str, items)), list(range(len(items)))
             else:
                 numeric[name] = tuple(items)
             self._values.append(as_tensor(sorted(items), f"the levels of {name}"))
         size = math.prod(map(len, self._values))
-        super().__init__(Factors(tuple(levels), labels, numeric), self._values, size)
+        super().__init__(
+            Factors(tuple(levels), labels, numeric, frozenset(booleans)), self._values, size
+        )
 
     def project(self, points: Tensor) -> Tensor:
         return self._shifted(points, 0)
@@ -98,16 +109,26 @@ class Levels(Finite):
 
 
 def _read_levels(name: str, given: Any) -> list[Any]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise SpaceError(f"the levels of {name} must be a list, not {given!r}")
-    items = given.tolist() if hasattr(given, "tolist") else list(given)
+    items = (
+        list(itertools.islice(given, MAX_LEVELS + 1))
+        if not hasattr(given, "tolist")
+        else cast(Any, given)[: MAX_LEVELS + 1].tolist()
+    )
+    if len(items) > MAX_LEVELS:
+        raise SpaceError(
+            f"{name} has too many levels: the limit is {MAX_LEVELS:,}. Use a Box, with snap"
+        )
     items = sorted(items, key=str) if isinstance(given, set | frozenset) else items
-    items = [str(item) if isinstance(item, bool | str) else item for item in items]
+    items = [item.item() if isinstance(item, np.generic | Tensor) else item for item in items]
+    if not all(isinstance(item, bool) for item in items):
+        items = [str(item) if isinstance(item, bool | str) else item for item in items]
     if not items:
         raise SpaceError(f"{name} has no levels")
-    if all(isinstance(item, numbers.Real) for item in items):
+    if all(isinstance(item, numbers.Real) and not isinstance(item, bool) for item in items):
         items = [float(item) for item in items]
-    elif not all(isinstance(item, str) for item in items):
+    elif not all(isinstance(item, str | bool) for item in items):
         raise SpaceError(f"the levels of {name} must be all numbers or all text")
     if len(set(items)) < len(items):
         raise SpaceError(f"a level of {name} is listed twice")

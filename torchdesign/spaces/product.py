@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ..factors import Factors, default_names
 from ..tensors import distinct
-from .base import MAX_LISTED, Space
+from .base import MAX_LISTED, Space, check_factors
 from .quadrature import Chart, Rule, cartesian, product
 
 
@@ -20,11 +20,15 @@ class Product(Space):
     def __init__(self, first: Space, second: Space) -> None:
         self.parts = (first, second)
         names = first.names + second.names
+        check_factors(sum(1 if part._is_table else part.dim for part in self.parts))
         if all(p.names == default_names(p.dim) and not p.factors.labels for p in self.parts):
             self.factors = Factors(default_names(len(names)))
         else:
             labels = {**first.factors.labels, **second.factors.labels}
-            self.factors = Factors(names, labels, {**first.factors.levels, **second.factors.levels})
+            levels = {**first.factors.levels, **second.factors.levels}
+            self.factors = Factors(
+                names, labels, levels, first.factors.booleans | second.factors.booleans
+            )
         self.low = torch.cat([first.low, second.low])
         self.high = torch.cat([first.high, second.high])
         self.scale = torch.cat([first.scale, second.scale])

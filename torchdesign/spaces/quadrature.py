@@ -11,6 +11,9 @@ from torch.nn.functional import pad
 
 from ..tensors import CPU
 
+# For a Beta law whose shapes sum to more, the usual formula for the weights overflows.
+_MODERATE = 50
+
 
 class Rule(NamedTuple):
     """Nodes (n, d) with weights (n,) that sum to 1."""
@@ -80,10 +83,19 @@ def product(rules: Sequence[Rule | None], most: float = math.inf) -> Rule | None
 
 def beta_rule(order: int, a: float = 1, b: float = 1) -> Rule:
     """Return the Gaussian rule of the Beta(a, b) law on [0, 1]; the default is uniform."""
+    from scipy.linalg import eigh_tridiagonal
     from scipy.special import roots_jacobi
 
-    nodes, weights = roots_jacobi(order, b - 1, a - 1)
-    return Rule.of((nodes + 1) / 2, weights)
+    if a + b <= _MODERATE:
+        nodes, weights = roots_jacobi(order, b - 1, a - 1)
+        return Rule.of((nodes + 1) / 2, weights)
+    # From the recurrence of Jacobi's polynomials, by the method of Golub and Welsch.
+    n = np.arange(order)
+    s = 2 * n + a + b - 2
+    middle = 0.5 + (a - b) * (a + b - 2) / (2 * s * (s + 2))
+    beside = n * (n + a - 1) * (n + b - 1) * (n + a + b - 2) / (s**2 * (s**2 - 1))
+    nodes, vectors = eigh_tridiagonal(middle, np.sqrt(beside[1:]))
+    return Rule.of(nodes, vectors[0] ** 2)
 
 
 def simplex_rule(order: int, corners: int, most: int) -> Rule | None:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError
+from ..factors import Factors
+from ..tables.labelled import as_ranges
 from ..tensors import EPSILON, TINY, as_count, as_number, distinct, identity
-from .base import ON_FACE, Space
+from .base import ON_FACE, Space, check_factors
 from .box import box_faces
 from .polytope import Polytope
 from .quadrature import Chart, Rule, cartesian, simplex_rule
@@ -27,10 +29,13 @@ class Simplex(Space):
 
     def __init__(self, ranges: int | Mapping[str, Any] | Sequence[Any], total: float = 1) -> None:
         self.total = as_number(total, "total")
-        if not isinstance(ranges, Mapping | Sequence | np.ndarray | Tensor):
-            ranges = [(0, self.total)] * as_count(ranges, "the number of components", 2)
+        ranges = as_ranges(ranges)
+        if isinstance(ranges, str) or not isinstance(ranges, Iterable):
+            ranges = [(0, self.total)] * check_factors(
+                as_count(ranges, "the number of components", 2)
+            )
         elif not isinstance(ranges, Mapping) and all(isinstance(name, str) for name in ranges):
-            ranges = dict.fromkeys(ranges, (0, self.total))
+            ranges = dict.fromkeys(Factors(tuple(map(str, ranges))).names, (0, self.total))
         super().__init__(ranges)
         least, most = float(self.low.sum()), float(self.high.sum())
         rounding = 4 * self.dim * EPSILON * abs(self.total)
@@ -114,7 +119,10 @@ class Simplex(Space):
         fits = (ends == self.low) & (filled >= self.low - slack) & (filled <= self.high + slack)
         row, column = fits.nonzero().unbind(1)
         corners = ends[row].scatter_(1, column[:, None], filled[row, column, None])
-        return distinct(corners.clamp(self.low, self.high))[0]
+        # Where every component is at a bound, each one's turn gives the corner, up to rounding.
+        for bound in (self.low, self.high):
+            corners = torch.where((corners - bound).abs() <= slack, bound, corners)
+        return distinct(corners)[0]
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Move an amount from one component to another: as much as the bounds allow, and half."""

@@ -1,16 +1,14 @@
-"""Reading data frames as they come from people's spreadsheets.
+"""Reading the columns of a table, as they come from people's spreadsheets.
 
 Every table enters through this file. Letter case, padding and empty rows are forgiven; anything
 that has two readings is refused with its column and row.
 """
 
 import math
-import numbers
 import re
-import sys
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import torch
@@ -18,52 +16,35 @@ from torch import Tensor
 
 from ..errors import InputError, listing, unknown_name
 from ..factors import Factors
+from ..text.spelling import as_float, clean, fold, unescaped
+from .encodings import other_reading
+from .labelled import as_frame, is_path
+from .numbers import decimal_mark, marks_shown, readings
+from .reading import File, read_file
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d*([,.' ]\d+)+([eE][+-]?\d+)?|[+-]?\d[\d.]* ?%", re.ASCII)
+# Rows of the other columns that may show a file's decimal mark.
+_SAMPLED_ROWS = 1000
 # pandas renames the second of two equal headers to "name.1".
 _REPEAT = re.compile(r"\.\d+$")
 
 
-def is_table(value: Any) -> bool:
-    """Say whether `value` has named columns, without importing pandas."""
-    pandas = sys.modules.get("pandas")
-    return isinstance(value, Mapping) or (
-        pandas is not None and isinstance(value, pandas.DataFrame)
-    )
-
-
-def clean(text: Any) -> str:
-    """Strip padding and the invisible characters that spreadsheets leave."""
-    return " ".join(re.sub("[\ufeff\u200b]", "", str(text)).split())
-
-
-def fold(text: Any) -> str:
-    """Return the form under which two spellings count as the same."""
-    return unicodedata.normalize("NFKC", clean(text)).casefold()
-
-
-def _as_float(cell: Any) -> float | None:
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
-        return float(cell)
-    text = clean(cell).replace("\u2212", "-")
-    return float(text) if _NUMBER.fullmatch(text) else None
-
-
 class Table:
-    """A data frame, or mapping of name to column, without its wholly empty rows."""
+    """A data frame, file or mapping of name to column, without its wholly empty rows.
 
-    def __init__(self, source: Any) -> None:
-        import pandas as pd
+    In a file, the `names` find the header, and they and other expected `words` the code page.
+    """
 
-        if not is_table(source):
-            raise InputError(f"expected a data frame, not {type(source).__name__}")
-        if isinstance(source, Mapping):
-            columns = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in source.items()}
-            try:
-                source = pd.DataFrame(columns)
-            except ValueError as error:
-                raise InputError(f"the columns do not form a table: {error}") from None
+    def __init__(
+        self, source: Any, names: Collection[str] = (), words: Collection[str] = ()
+    ) -> None:
+        self._sheet, self._decimal = None, None
+        if is_path(source):
+            file = source if isinstance(source, File) else File(source)
+            self._sheet, self._decimal = read_file(file, names, words), file.decimal
+        source = as_frame(source) if self._sheet is None else self._sheet.frame
+        if set(names) & set(source.index.names) - set(source.columns):
+            source = source.reset_index()
         empty = np.zeros(source.shape, dtype=bool)
         for position in range(source.shape[1]):
             column = source.iloc[:, position]
@@ -82,24 +63,40 @@ class Table:
 
     def named_columns(self) -> list[int]:
         """Return the positions of all columns but the blank or index ones that have no header."""
-        if len(self.headers) == 1 and re.search(r"[;\t|]|^[^(]*,", self.headers[0]):
+        if (
+            self._sheet is None
+            and len(self.headers) == 1
+            and re.search(r"[;\t|]|^[^(]*,", self.headers[0])
+        ):
             raise InputError(
                 f"the table has the one column {self.headers[0]!r}: read it with the right sep="
             )
         kept = []
         for position, header in enumerate(self.headers):
             if not clean(header) or header.startswith("Unnamed: "):
-                cells = self._frame.iloc[:, position]
-                counts = cells.dtype.kind in "fiu" and position == 0 and cells.is_unique
-                if self._empty[:, position].all() or (counts and (cells % 1 == 0).all()):
+                if self._empty[:, position].all() or (position == 0 and self._is_index(position)):
                     continue
                 raise InputError(
                     f"column {position + 1} has values but no header. If a title stands above "
                     "the headers, read the file with skiprows="
                 )
             self.find(header)
+            self._check_spelling(header, f"the header of column {position + 1}")
             kept.append(position)
         return kept
+
+    def _is_index(self, position: int) -> bool:
+        cells = self._frame.iloc[:, position]
+        values = [as_float(cell) for cell in cells]
+        return cells.is_unique and all(value is not None and value % 1 == 0 for value in values)
+
+    def _check_spelling(self, text: str, place: str) -> None:
+        if self._sheet and self._sheet.is_encoding_guessed and (other := other_reading(text)):
+            raise InputError(
+                f"{place}: the file does not say its code page, so {text!r} could also be "
+                f"{other!r}. Save it as UTF-8 or xlsx, or name the right one, as in "
+                "File(path, encoding='cp1252')"
+            )
 
     def find(self, name: str, rivals: Sequence[str] = ()) -> int | None:
         """Return the position of the column `name`, leaving columns named as `rivals` to them."""
@@ -108,7 +105,7 @@ class Table:
             position
             for position, header in enumerate(self.headers)
             if clean(header) not in others
-            and fold(name) in (fold(header), fold(self._first_of(header)))
+            and fold(name) in (fold(header), fold(self._first_of(header)), fold(unescaped(header)))
         ]
         if len(found) > 1:
             twins = listing(repr(self.headers[position]) for position in found)
@@ -123,16 +120,19 @@ class Table:
         """Return the position of the column `name`, which must exist."""
         position = self.find(name, rivals)
         if position is None:
+            hint = ". Pass the file's path, or read it with the right sep=, skiprows= or encoding="
             raise InputError(
                 f"the table has no column {name!r}; its columns are "
-                f"{listing(map(repr, self.headers))}. If the file was split wrongly, read it with "
-                "sep=, skiprows= or encoding="
+                f"{listing(map(repr, self.headers))}{'' if self._sheet else hint}"
             )
         return position
 
     def _refuse(self, position: int, rows: np.ndarray, problem: str) -> InputError:
+        return InputError(f"{self._place(position, rows)}: {problem}")
+
+    def _place(self, position: int, rows: np.ndarray) -> str:
         label = self._frame.index[int(np.argmax(rows))]
-        return InputError(f"column {clean(self.headers[position])!r}, row {label}: {problem}")
+        return f"column {clean(self.headers[position])!r}, row {label}"
 
     def _cells(self, position: int) -> tuple[np.ndarray, list[Any]]:
         """Return each row's index among the column's distinct cells, and those cells."""
@@ -142,10 +142,9 @@ class Table:
 
     def _check_filled(self, position: int) -> None:
         if self._empty[:, position].any():
-            problem = (
-                "the cell is empty. Fill it or remove the row; if it holds a level such as "
-                "'None' or 'NA', read the file with keep_default_na=False"
-            )
+            problem = "the cell is empty. Fill it or remove the row"
+            if self._sheet is None:
+                problem += "; if it holds a level such as 'None' or 'NA', pass the file's path"
             raise self._refuse(position, self._empty[:, position], problem)
 
     def is_numeric(self, position: int) -> bool:
@@ -154,7 +153,14 @@ class Table:
         if dtype.kind in "fiu" or dtype.name == "category":
             return dtype.name != "category"
         cells = self._cells(position)[1]
-        return any(_as_float(cell) is not None or _GROUPED.fullmatch(clean(cell)) for cell in cells)
+        return any(as_float(cell) is not None or _GROUPED.fullmatch(clean(cell)) for cell in cells)
+
+    def is_boolean(self, position: int) -> bool:
+        """Say whether a column holds only True and False; in a file they can only be text."""
+        cells = self._cells(position)[1]
+        if self._sheet is not None:
+            return all(fold(cell) in ("true", "false") for cell in cells)
+        return all(isinstance(cell, bool | np.bool_) for cell in cells)
 
     def numbers(self, position: int) -> Tensor:
         """Read a column of numbers, which may be stored as text."""
@@ -164,12 +170,17 @@ class Table:
             values = column.to_numpy(dtype=np.float64, copy=True)
         else:
             codes, cells = self._cells(position)
-            parsed = [_as_float(cell) for cell in cells]
+            parsed = (
+                [as_float(cell) for cell in cells]
+                if self._sheet is None
+                else self._localised(cells)
+            )
             if None in parsed:
                 cell = cells[parsed.index(None)]
+                cure = "pass File(path, decimal=...)" if self._sheet else "pass the file's path"
                 problem = (
                     f"{cell!r} has more than one reading. Write plain numbers with a decimal "
-                    "point, or read the file with decimal= and thousands="
+                    f"point, or {cure}"
                     if _GROUPED.fullmatch(clean(cell))
                     else f"{cell!r} is not a number. (A column of labels can be marked as such "
                     "with astype('category').)"
@@ -180,16 +191,47 @@ class Table:
             raise self._refuse(position, ~np.isfinite(values), "the number is not finite")
         return torch.from_numpy(values)
 
+    def _localised(self, cells: list[Any]) -> list[float | None]:
+        """Read a file's cells under the one decimal mark that they can have."""
+        assert self._sheet is not None
+        separator = self._sheet.separator
+        if separator == "," and self._decimal != ",":
+            plain = [as_float(cell) for cell in cells]
+            if None not in plain:
+                return plain
+
+        def in_table() -> set[str]:
+            return marks_shown(self._frame.iloc[:_SAMPLED_ROWS].to_numpy().ravel())
+
+        mark = self._decimal or decimal_mark(cells, in_table, separator)
+        options = [readings(cell) for cell in cells]
+        if mark is None and len(marks := marks_shown(cells)) > 1:
+            mark = min(marks, key=lambda m: sum(m not in found for found in options))
+        return [
+            found.get(mark)
+            if mark
+            else found["."]
+            if len(found) == 2 and found["."] == found[","]
+            else None
+            for found in options
+        ]
+
     def labels(self, position: int) -> tuple[str, ...]:
         """Return a text column's levels in order of appearance, or of its categories."""
         column = self._frame.iloc[:, position]
         cells = self._cells(position)[1]
         if column.dtype.name == "category":
             cells = [cell for cell in column.cat.categories if cell in cells]
+        if self.is_boolean(position):
+            return tuple(dict.fromkeys(fold(cell).title() for cell in cells))
         spellings: dict[str, str] = {}
         for cell in cells:
-            first = spellings.setdefault(fold(cell), clean(cell))
-            if first != clean(cell):
+            if not str(cell).isascii():
+                self._check_spelling(cell, self._place(position, (column == cell).to_numpy()))
+            cell = unescaped(cell) if self._sheet else cell
+            key = fold(cell).rstrip(".") if self._sheet else fold(cell)
+            first = spellings.setdefault(key, clean(cell))
+            if normalize("NFC", first) != normalize("NFC", clean(cell)):
                 problem = f"{cell!r} and {first!r} may be one level or two: spell them alike"
                 raise self._refuse(position, (column == cell).to_numpy(), problem)
         return tuple(spellings.values())
@@ -199,7 +241,10 @@ class Table:
         codes, cells = self._cells(position)
         found = []
         for code, cell in enumerate(cells):
-            matches = _matching(cell, labels)
+            spellings = [cell, unescaped(cell)][
+                :: -1 if self._sheet and not self._sheet.is_workbook else 1
+            ]
+            matches = _matching(spellings[0], labels) or _matching(spellings[1], labels)
             if len(matches) != 1:
                 raise self._refuse(position, codes == code, unknown_name(cell, labels, "level"))
             found.append(matches[0])
@@ -217,7 +262,7 @@ class Table:
 
 def _matching(cell: Any, labels: Sequence[str]) -> list[int]:
     """Return the labels that `cell` names, by the strictest reading under which there are any."""
-    for key in (str, clean, fold, _as_float):
+    for key in (str, clean, fold, as_float):
         wanted = key(cell)
         if wanted is None or (isinstance(wanted, float) and math.isnan(wanted)):
             break

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 
 from ..tensors import CPU
-from .operations import OPERATIONS, Call, Node
+from .operations import CONDITIONS, OPERATIONS, Call, Node
 
 
 def _call(operation: str, *arguments: Node) -> Node:
@@ -54,6 +54,7 @@ def _logistic_slope(a: Node, y: Node) -> Node:
 
 # The slope of each function of one argument, from that argument and the function's value.
 _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "floor": lambda a, y: 0.0,
     "UAdd": lambda a, y: 1.0,
     "exp": lambda a, y: y,
     "expm1": lambda a, y: _call("exp", a),
@@ -90,6 +91,12 @@ def derivative(tree: Node, name: str) -> Node:
     def of(node: Node) -> Node:
         if not isinstance(node, Call):
             return float(node == name)
+        if node.operation in CONDITIONS:
+            return 0.0
+        if node.operation in ("where", "Gate"):
+            test, *branches = node.arguments
+            slopes = [of(branch) for branch in branches]
+            return slopes[0] if slopes[0] == slopes[-1] else Call("where", (test, *slopes))
         inner = [of(argument) for argument in node.arguments]
         return 0.0 if all(slope == 0.0 for slope in inner) else _chain(node, *inner)
 
@@ -113,6 +120,8 @@ def _chain(y: Call, da: Node, db: Node = 0.0) -> Node:
             lower = a if b == 2.0 else _call("Pow", a, _subtract(b, 1.0))
             through_exponent = 0.0 if db == 0.0 else _times(_times(y, _call("LogBase", a)), db)
             return _add(_times(_times(b, lower), da), through_exponent)
+        case "Mod" | "mod":
+            return _subtract(da, _times(_call("floor", _over(a, b)), db))
         case "min" | "max":
             # The share of the first argument is 1 where it is taken, and a half at a tie.
             side = _call("Sign", _subtract(a, b) if y.operation == "max" else _subtract(b, a))

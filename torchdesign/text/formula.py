@@ -3,61 +3,73 @@
 import itertools
 import math
 import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..errors import InputError
 from ..factors import Factors
 from .expression import MAX_DEPTH, check_length
+from .names import split_outside_brackets
 
 # More terms than any solver here can take; `(a + b + ...)^20` is refused before it is expanded.
 MAX_TERMS = 2000
+# Raw powers lose their differences to rounding long before this degree.
+_MAX_DEGREE = 99
 
 _NAME = r"(?:`[^`]+`|[^\W\d][\w.]*)"
+_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _POWER = re.compile(r"\s*(?:\*\*|\^)\s*(-?[0-9]*\.?[0-9]+)")
-_POLY = re.compile(rf"poly\(\s*({_NAME})\s*,\s*(?:degree\s*=\s*)?([0-9]{{1,2}})\s*\)")
+_POLY = re.compile(rf"poly\(\s*({_NAME})\s*,\s*(?:degree\s*=\s*)?([0-9]+)\s*\)")
 
 
-def read_terms(text: str, factors: Factors, components: tuple[int, ...]) -> list[list[str]]:
+def read_terms(
+    text: str, factors: Factors, components: Callable[[], tuple[int, ...]]
+) -> list[list[str]]:
     """Return the terms in the order written, the intercept (an empty term) first.
 
-    `components` are the columns that form a mixture.
+    `components` returns the columns that form a mixture.
     """
     check_length(text)
     terms = None if text.strip() in factors.names else _shorthand(text, factors, components)
     if terms is None:
         terms = _parse(text, factors)
     if not 0 < len(terms) <= MAX_TERMS:
-        raise InputError(f"the formula has {len(terms)} terms; it needs from 1 to {MAX_TERMS}")
+        raise InputError(
+            f"the formula has {'too many' if terms else 'no'} terms; it needs from 1 to {MAX_TERMS}"
+        )
     return terms
 
 
-def _shorthand(text: str, factors: Factors, components: tuple[int, ...]) -> list[list[str]] | None:
+def _shorthand(
+    text: str, factors: Factors, components: Callable[[], tuple[int, ...]]
+) -> list[list[str]] | None:
+    word = re.sub(r"[\s_-]+", " ", text.strip().lower().replace("é", "e"))
     names = [f"`{name}`" for name in factors.names]
-    single = [[name] for name in names]
-    pairs = [list(pair) for pair in itertools.combinations(names, 2)]
+    single, pairs = [[name] for name in names], itertools.combinations(names, 2)
     squares = [
         [f"`{name}`**2"]
         for name in factors.names
         if name not in factors.labels and len(factors.levels.get(name, range(3))) > 2
     ]
-    blend = [names[column] for column in components] or names
-    # The components sum to a constant, so their products with a factor include its main effect.
-    blending = [pair for pair in pairs if set(pair) & set(blend)]
-    match re.sub(r"[\s_-]+", " ", text.strip().lower().replace("é", "e")):
+    terms: Iterable[Iterable[str]]
+    match word:
         case "linear":
-            return [[], *single]
+            terms = [[], *single]
         case "interaction" | "interactions":
-            return [[], *single, *pairs]
+            terms = itertools.chain([[]], single, pairs)
         case "quadratic":
-            return [[], *single, *squares, *pairs]
+            terms = itertools.chain([[]], single, squares, pairs)
         case "scheffe linear":
-            return single
-        case "scheffe" | "scheffe quadratic":
-            return [[name] for name in blend] + blending
-        case "scheffe special cubic":
-            triples = map(list, itertools.combinations(blend, 3))
-            return [*([name] for name in blend), *blending, *triples]
-    return None
+            terms = single
+        case "scheffe" | "scheffe quadratic" | "scheffe special cubic":
+            blend = [names[column] for column in components()] or names
+            # The components sum to a constant, so products with a factor hold its main effect.
+            blending = (pair for pair in pairs if pair[0] in blend or pair[1] in blend)
+            triples = itertools.combinations(blend, 3) if "cubic" in word else ()
+            terms = itertools.chain(([name] for name in blend), blending, triples)
+        case _:
+            return None
+    return [list(term) for term in itertools.islice(terms, MAX_TERMS + 1)]
 
 
 def _parse(text: str, factors: Factors) -> list[list[str]]:
@@ -65,7 +77,7 @@ def _parse(text: str, factors: Factors) -> list[list[str]]:
     from formulaic.parser import DefaultFormulaParser
 
     hidden: dict[str, str] = {}
-    source = _hide_pieces(text.rpartition("~")[2], factors, hidden)
+    source = _hide_pieces(split_outside_brackets(text, "~")[-1], factors, hidden)
     try:
         tree = DefaultFormulaParser(include_intercept=False).get_ast(source)
         _inspect(tree, hidden)
@@ -85,7 +97,7 @@ def _hide_pieces(text: str, factors: Factors, hidden: dict[str, str]) -> str:
 
     def placeholder(piece: str) -> str:
         piece = f"`{piece}`" if piece in factors.names else piece
-        key = re.sub(r"`[^`]*`|\s+", lambda match: match[0].strip(), piece)
+        key = re.sub(rf"({_QUOTED})|(?<=\w)(\s)\s*(?=\w)|\s+", lambda m: m[1] or m[2] or "", piece)
         name = next((name for name, seen in hidden.items() if seen == key), f"v{len(hidden)}")
         hidden[name] = key
         return name
@@ -93,6 +105,10 @@ def _hide_pieces(text: str, factors: Factors, hidden: dict[str, str]) -> str:
     output, position = [], 0
     while position < len(text):
         if poly := _POLY.match(text, position):
+            if len(poly[2]) > 9 or int(poly[2]) > _MAX_DEGREE:
+                raise InputError(
+                    f"the degree of poly({poly[1]}, ...) is too high: the limit is {_MAX_DEGREE}"
+                )
             powers = [poly[1], *(f"{poly[1]}**{p}" for p in range(2, int(poly[2]) + 1))]
             output.append("(" + "+".join(map(placeholder, powers[: int(poly[2])])) + ")")
             position = poly.end()
@@ -120,7 +136,7 @@ def _call_end(text: str, start: int) -> int:
     if not text.startswith("(", start):
         return start
     depth = 0
-    for match in re.compile(r"`[^`]*`|[()]").finditer(text, start):
+    for match in re.compile(rf"{_QUOTED}|[()]").finditer(text, start):
         depth += {"(": 1, ")": -1}.get(match[0], 0)
         if depth == 0:
             return match.end()

@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Numbers that differ by less than this share are equal, as 0.1 + 0.2 and 0.3 are.
+_EQUAL = 1e-12
+
 
 def _power(base: Tensor | float, exponent: Tensor | float) -> Tensor:
     """Raise to a power such that 0^h has the derivatives of its limit, for h > 0."""
@@ -28,29 +31,59 @@ def _on_tensors(function: Callable[..., Tensor], *arguments: Tensor | float) -> 
     return function(*(a if isinstance(a, Tensor) else like.new_tensor(a) for a in arguments))
 
 
+def _equal(a: Tensor, b: Tensor) -> Tensor:
+    return (a == b) | ((a - b).abs() < _EQUAL * (a.abs() + b.abs()))
+
+
+def _as_number(test: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    return lambda *operands: test(*operands).to(operands[0].dtype)
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "Add": operator.add,
     "Sub": operator.sub,
     "Mult": operator.mul,
     "Div": operator.truediv,
     "Pow": _power,
+    "Mod": functools.partial(_on_tensors, torch.remainder),
     "USub": operator.neg,
     "UAdd": operator.pos,
 }
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan asin acos atan sinh cosh tanh erf"
 FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
-    **{name: (1, getattr(torch, name)) for name in [*_UNARY.split(), "sigmoid", "logit"]},
+    **{name: (1, getattr(torch, name)) for name in [*_UNARY.split(), "sigmoid", "logit", "floor"]},
     "ln": (1, torch.log),
     "expit": (1, torch.sigmoid),
     "normal_cdf": (1, torch.special.ndtr),
     "min": (2, functools.partial(_on_tensors, torch.minimum)),
     "max": (2, functools.partial(_on_tensors, torch.maximum)),
     "pow": (2, _power),
+    "mod": (2, OPERATORS["Mod"]),
+    "where": (3, functools.partial(_on_tensors, lambda test, a, b: torch.where(test != 0, a, b))),
 }
-#: All of those by name, with the two that only derivatives use.
+_TESTS: dict[str, Callable[..., Tensor]] = {
+    "Eq": _equal,
+    "NotEq": lambda a, b: ~_equal(a, b),
+    "Lt": lambda a, b: (a < b) & ~_equal(a, b),
+    "LtE": lambda a, b: (a < b) | _equal(a, b),
+    "Gt": lambda a, b: (a > b) & ~_equal(a, b),
+    "GtE": lambda a, b: (a > b) | _equal(a, b),
+    "And": lambda a, b: (a != 0) & (b != 0),
+    "Or": lambda a, b: (a != 0) | (b != 0),
+    "Not": lambda a: a == 0,
+}
+#: Conditions are 1 where they hold, and 0 elsewhere.
+CONDITIONS: dict[str, Callable[..., Tensor]] = {
+    name: functools.partial(_on_tensors, _as_number(test)) for name, test in _TESTS.items()
+}
+#: All of those by name, with those that users cannot write.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **OPERATORS,
     **{name: function for name, (_, function) in FUNCTIONS.items()},
+    **CONDITIONS,
+    # A variable in a branch of `where`. Where the branch is not taken it may be undefined, and its
+    # gradient must not reach the variable.
+    "Gate": lambda test, x: torch.where(test != 0, x, x.detach()) if x.requires_grad else x,
     "Sign": torch.sign,
     # The logarithm of a power's base, where 0^h log 0 has the limit 0.
     "LogBase": lambda base: base.masked_fill(base == 0, 1.0).log(),

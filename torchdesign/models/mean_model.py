@@ -1,0 +1,219 @@
+"""Models whose regression vector is the gradient of a mean, scaled by its noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ModelError, listing
+from ..factors import Factors, default_names
+from ..gradient_check import CURE, TRIED, lost_parameters
+from ..spaces.base import Space
+from ..tables.labelled import as_labelled
+from ..tensors import CHUNK, row_jacobian
+from ..text.names import in_order
+from . import means
+from .base import Model, check_factor_gradients, check_points, describe_parameters
+from .families import FAMILIES, choose
+from .noise import Variance, decorrelator
+
+# Relative change of a parameter that tests whether the mean responds to it at all.
+_NUDGE = 1e-3
+# Where the variance has rounded to zero, a mean that moves less than this carries no information.
+_SATURATED = 1e-9
+# Checking the derivatives takes a call for each parameter; no solver takes more than this many.
+_MAX_CHECKED = 200
+
+
+class MeanModel(Model):
+    """f = (d mu / d theta) / sd(mu), for a mean that subclasses make in `_make_mean`."""
+
+    nominal: Tensor
+    _is_checked = False
+    _decorrelator: Tensor | None
+
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        nominal: Tensor,
+        family: str,
+        variance: Any,
+        covariance: Any,
+        responses: Sequence[str] = (),
+    ) -> None:
+        super().__init__(nominal)
+        self.parameter_names = names
+        self.family = choose(family, FAMILIES, "family")
+        self.factors: Factors | None = None
+        if (named := as_labelled(variance)) is not None:
+            variance = in_order(named, responses, "response") if responses else list(named.values())
+        self._variance_source = [variance]
+        mixing = (
+            None if covariance is None else decorrelator(covariance, responses).to(nominal.device)
+        )
+        self.register_buffer("_decorrelator", mixing)
+
+    def _make_mean(self, space: Space | None, factors: Factors) -> means.Mean:
+        raise NotImplementedError
+
+    def _guess_factors(self, dim: int) -> Factors:
+        return Factors(default_names(dim))
+
+    def _read(self, space: Space | None, factors: Factors) -> None:
+        (source,) = self._variance_source
+        self._mean, self.factors = self._make_mean(space, factors), factors
+        self._variance = None if source is None else Variance(source, factors, self.parameter_names)
+
+    def on_space(self, space: Space) -> Model:
+        twin = self._copy()
+        twin._read(space, space.factors)
+        if twin._is_programmed() or callable(self._variance_source[0]):
+            points = space.sample(TRIED).to(self.device)
+            twin._check_parameters(points)
+            check_factor_gradients(twin, space, points)
+        return twin
+
+    def _is_programmed(self) -> bool:
+        """Say whether the mean runs a user's code."""
+        return isinstance(self._mean, means.RowwiseMean)
+
+    def _check_parameters(self, points: Tensor) -> None:
+        """Refuse a mean that has cut the gradient in some parameter."""
+        if not self._is_programmed() or len(self.nominal) > _MAX_CHECKED:
+            return
+
+        def mean(theta: Sequence[Tensor]) -> Tensor:
+            return self._mean(points.repeat(len(theta[0]) // len(points), 1), theta)
+
+        if lost := lost_parameters(mean, self.nominal.to(points), len(points), self.rounding_error):
+            names = listing(self.parameter_names[index] for index in lost)
+            raise ModelError(f"the mean has a wrong derivative in {names}. {CURE}")
+
+    def forward(self, points: Tensor) -> Tensor:
+        model = self
+        if self.factors is None:
+            model = self._copy()
+            model._read(None, self._guess_factors(points.shape[-1]))
+        vectors = model.vectors_at(points, None)[0].squeeze(1)
+        if not self._is_checked and len(points):
+            model._check_parameters(points.detach().double()[:: 1 + len(points) // TRIED])
+            self._is_checked = True
+        return vectors
+
+    def is_weighted(self) -> bool:
+        scaled = self._variance is not None or self._decorrelator is not None
+        return scaled or FAMILIES[self.family].power > 0
+
+    def has_known_noise(self) -> bool:
+        return FAMILIES[self.family].power == 1
+
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+        assert self.factors is not None
+        points = check_points(points, self.factors)
+        values = (self.nominal[None] if values is None else values).to(points)
+        most = CHUNK // (8 * self.relative_cost)
+        if len(values) * len(points) > most:
+            # The graph of the mean is kept for each row, and can be far larger than the result.
+            if len(values) > 1:
+                return torch.cat([self.vectors_at(points, part, mean) for part in values.chunk(2)])
+            return torch.cat(
+                [self.vectors_at(part, values, mean) for part in points.split(most)], 1
+            )
+        if points.requires_grad and torch.is_grad_enabled():
+            points = points.view_as(points)
+            points.register_hook(_defined_part)
+        response, gradient = self._differentiate(points, values.detach())
+        is_defined = bool(torch.isfinite(gradient.detach().sum() + response.detach().sum()))
+        if not is_defined or (self.is_weighted() and not mean):
+            rows, theta = (
+                points.repeat(len(values), 1),
+                values.repeat_interleave(len(points), 0).unbind(1),
+            )
+            if not is_defined:
+                gradient = self._mend(gradient, response, rows, theta)
+            if not mean:
+                gradient = self._standardise(gradient, response, rows, theta)
+        return gradient.unflatten(0, (len(values), len(points)))
+
+    def _differentiate(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (k n, r) means, and their (k n, r, m) derivatives in the parameters."""
+        if isinstance(self._mean, means.TextMean):
+            response, gradient = self._mean.with_jacobian(points, values)
+            return response.flatten(0, 1), gradient.flatten(0, 1)
+        keep_graph = points.requires_grad and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            rows = (points if keep_graph else points.detach()).repeat(len(values), 1)
+            theta = [v.repeat_interleave(len(points)).requires_grad_() for v in values.T]
+            response = self._mean(rows, theta)
+            gradient = row_jacobian(response, theta, keep_graph)
+        return response if keep_graph else response.detach(), gradient
+
+    def _mend(
+        self, gradient: Tensor, response: Tensor, rows: Tensor, theta: Sequence[Tensor]
+    ) -> Tensor:
+        """Set to zero the undefined derivatives of a mean that does not move.
+
+        The chain rule gives 0 times infinity for (ed50 / dose)^h at dose 0, or after an overflow.
+        """
+        broken = ~torch.isfinite(gradient.detach())
+        where = broken.flatten(1).any(1)
+        flat = torch.zeros_like(broken)
+        with torch.no_grad():
+            own = [column[where] for column in theta]
+            for index in broken.any(1).any(0).nonzero()[:, 0].tolist():
+                nudged = own[index] + _NUDGE * torch.where(own[index] == 0, 1.0, own[index])
+                moved = self._mean(rows[where], [*own[:index], nudged, *own[index + 1 :]])
+                flat[where, :, index] = moved == response[where]
+        gradient = gradient.masked_fill(broken & flat, 0.0)
+        return torch.where(response.isfinite()[..., None], gradient, response[..., None].detach())
+
+    def _standardise(
+        self, gradient: Tensor, response: Tensor, rows: Tensor, theta: Sequence[Tensor]
+    ) -> Tensor:
+        family = FAMILIES[self.family]
+        if family.power:
+            self._require(family.admits(response), "mean", response, rows, theta, family.allowed)
+            deviation = family.deviation(response)[..., None]
+            if (deviation == 0).any():
+                size = torch.stack(list(theta), 1).detach().abs()[:, None]
+                still = (gradient.abs() * torch.where(size == 0, 1.0, size)).amax(
+                    -1, True
+                ) < _SATURATED
+                deviation = deviation.masked_fill((deviation == 0) & still, torch.inf)
+            gradient = gradient / deviation
+        if self._variance is not None:
+            named = means.Parameters(zip(self.parameter_names, theta, strict=True))
+            variance = self._variance(rows, named, response)
+            self._require(
+                ~(variance <= 0), "variance", variance, rows, theta, "it must be positive"
+            )
+            gradient = gradient * variance.rsqrt()[..., None]
+        if self._decorrelator is not None:
+            if len(self._decorrelator) != response.shape[1]:
+                raise ModelError(f"the covariance does not fit the {response.shape[1]} responses")
+            gradient = self._decorrelator.to(gradient) @ gradient
+        return gradient
+
+    def _require(
+        self,
+        good: Tensor,
+        what: str,
+        found: Tensor,
+        rows: Tensor,
+        theta: Sequence[Tensor],
+        rule: str,
+    ) -> None:
+        if not good.all():
+            assert self.factors is not None
+            row, column = (~good).nonzero()[0].tolist()
+            values = torch.stack([column[row] for column in theta])
+            raise ModelError(
+                f"the {what} is {found[row, column].item():.6g} at "
+                f"{self.factors.describe(rows[row].tolist())}"
+                f"{describe_parameters(self.parameter_names, values, self.nominal)}, but {rule}"
+            )
+
+
+def _defined_part(gradient: Tensor) -> Tensor:
+    return gradient.nan_to_num(0.0, 0.0, 0.0)
