@@ -1,12 +1,14 @@
 """A design: points with weights, or a list of runs."""
 
 import math
+import numbers
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
-from .errors import InputError, listing
+from .errors import DesignWarning, InputError, listing
 from .factors import Factors, HasFactors, default_names
 from .tables.labelled import is_pandas, is_table
 from .tables.table import Table
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 _WEIGHT_SUM_SLACK = 0.02
 # A sheet of this many runs takes a gigabyte or two as a frame or a file.
 MAX_RUNS = 10_000_000
+_COUNTS = ("runs", "replicates")
 
 
 class Design:
@@ -130,6 +133,7 @@ class Design:
         if self.runs is None:
             frame[spare_name("weight", self.factors)] = self.weights.cpu().numpy().copy()
         if as_flag(randomize, "randomize"):
+            seed = as_count(seed, "seed", 0) if isinstance(seed, numbers.Real | str) else seed
             order = np.random.default_rng(seed).permutation(len(frame))
             frame = frame.iloc[order].reset_index(drop=True)
         return frame
@@ -154,6 +158,7 @@ class Design:
         points = table.points(space.factors)
         position = table.find(spare_name("weight", space.factors))
         if position is None:
+            _warn_of_counts(table, space.factors)
             return cls(points, space=space)
         weights = table.numbers(position)
         if not math.isclose(weights.sum(), 1, abs_tol=_WEIGHT_SUM_SLACK):
@@ -186,6 +191,24 @@ class Design:
         return [f"{0 if abs(v) < 1e-13 * size else v:.{min(digits, 17)}g}" for v in values]
 
     __repr__ = __str__
+
+
+def _warn_of_counts(table: Table, factors: Factors) -> None:
+    """Warn of a column that seems to say how often each row is run, as a printed design's does."""
+    for position, header in enumerate(table.headers):
+        if fold(header) in _COUNTS and fold(header) not in map(fold, factors.names):
+            try:
+                counts = table.numbers(position)
+            except InputError:
+                continue
+            is_numbering = counts.sort().values.diff().eq(1).all() and counts.min() <= 1
+            if (counts % 1 == 0).all() and (counts > 1).any() and not is_numbering:
+                warnings.warn(
+                    f"each row is read as one run, and the column {header!r} is ignored. If it "
+                    "counts runs, repeat the rows; if not, rename it",
+                    DesignWarning,
+                    stacklevel=3,
+                )
 
 
 def _holds_text(points: Any) -> bool:

@@ -100,3 +100,17 @@ def test_a_list_that_could_be_in_the_order_of_r_warns_and_shows_each_term():
         td.GLM(formula, [1, 2, 3, 4, 5, 6, 7])
     td.GLM(formula, [1] + [0] * 6)
     td.GLM(td.Formula("a + b + a:b + c", space), torch.arange(5))
+
+
+def test_points_given_to_a_space_or_a_model():
+    for points in (pd.DataFrame({"time": [20], "heat": [50]}), [[50, 20]], np.array([[50, 20]])):
+        assert OVEN.project(points).tolist() == [[50, 15]] and not OVEN.contains(points)
+        assert td.Formula("time + heat", OVEN)(points).tolist() == [[1, 20, 50]]
+    with pytest.raises(td.InputError, match="a column for each of heat and time"):
+        OVEN.contains([50])
+
+
+def test_a_column_of_counts_is_not_ignored_in_silence():
+    with pytest.warns(td.DesignWarning, match="'Runs' is ignored"):
+        td.Design.from_frame({**RUNS, "Runs": [3, 1, 1, 3]}, OVEN)
+    assert td.Design.from_frame({**RUNS, "Runs": [2, 1, 4, 3]}, OVEN).runs == 4

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchdesign as td
-from tests.support import LINE, cube, tensor
+from tests.support import LINE, cube, grid, matrix_of, tensor
 from torchdesign.approximate.optimum import assess, solve
 from torchdesign.approximate.posing import pose
 from torchdesign.approximate.tuning import Goal
@@ -153,3 +153,10 @@ def test_a_bound_maximin_criterion_gives_the_worst_case_outside_a_solve():
     model, space = td.Nonlinear("exp(-k*t)", {"k": 1}), td.Box({"t": (0, 9)})
     bound = td.Maximin("D", {"k": (1, 3)}).bind(model, space)
     assert float(bound.value(tensor([[1.0]]))) == pytest.approx(-6)
+
+
+def test_a_large_design_passes_the_equivalence_theorem_with_its_own_matrix():
+    model, space = cube(8)
+    matrix = matrix_of(model, td.optimal_design(model, space).design)
+    rows = model(grid(*[[-1, 0, 1]] * 8)).numpy()
+    assert (rows @ np.linalg.inv(matrix) * rows).sum(1).max() <= len(matrix) * (1 + 1e-6)

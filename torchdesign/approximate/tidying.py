@@ -5,6 +5,7 @@ import math
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from .interior_point import InteriorPoint
+from .iterate import iterate_at
 from .support_reduction import MAX_REDUCED, SHORTENINGS, merge, reduce, snap
 from .tuning import TUNING
 
@@ -32,6 +33,8 @@ def _shorten(problem: Problem, design: Particles, floor: float, is_polished: boo
         if best_level > -math.inf and clock.should_stop():
             return design
         trial = design.keep(design.weights * len(design.weights) > negligible)
+        if _is_unbalanced(problem, design, trial, floor):
+            continue
         trial = merge(problem, trial, radius)
         trial = reduce(problem, trial) if problem.size <= MAX_REDUCED else trial
         if is_polished and problem.objective.is_smooth and len(trial.points) == len(design.points):
@@ -42,6 +45,24 @@ def _shorten(problem: Problem, design: Particles, floor: float, is_polished: boo
         if level > best_level:
             best, best_level = trial, level
     return best
+
+
+def _is_unbalanced(problem: Problem, design: Particles, rest: Particles, floor: float) -> bool:
+    """Say whether a large design, which gets no polish, needs the points that `rest` lacks.
+
+    Their loss hardly changes its value, but shows in a check by the equivalence theorem.
+    """
+    objective = problem.objective
+    if (
+        rest.points.numel() <= _MAX_POLISHED
+        or len(rest.points) == len(design.points)
+        or not objective.is_smooth
+        or objective.allows_singular
+        or clock.should_stop()
+    ):
+        return False
+    before, after = (iterate_at(problem, d, _POLISH) for d in (design, rest))
+    return after.gap() > before.gap() + before.level - floor
 
 
 def _polish(

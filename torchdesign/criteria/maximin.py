@@ -1,6 +1,6 @@
 """The worst case of a criterion over a box of parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 from ..errors import InputError
@@ -24,7 +24,9 @@ class Maximin(Composite):
         self, criterion: Any, ranges: Mapping[str, Sequence[float]], standardized: bool = False
     ) -> None:
         ranges, standardized = as_ranges(ranges), as_flag(standardized, "standardized")
-        if not isinstance(ranges, Mapping):
+        if not isinstance(ranges, Mapping) or any(
+            isinstance(pair, Sized) and len(pair) != 2 for pair in ranges.values()
+        ):
             raise InputError("ranges must map each uncertain parameter to (low, high)")
         self.criterion, self.standardized = inner_criterion(criterion, "Maximin"), standardized
         self._box = Box(ranges)

@@ -14,6 +14,7 @@ from ..factors import Factors
 from ..gradient_check import CURE, lost_factors
 from ..information import as_features
 from ..spaces.base import Space
+from ..tables.table import read_points
 from ..tensors import CPU, EPSILON, outside_inference
 from ..text.names import positions_of
 
@@ -105,10 +106,15 @@ class Model(nn.Module):
 
 def check_points(points: Tensor, factors: Factors) -> Tensor:
     """Return `points` as floating point, if they have a column for each factor."""
-    if not isinstance(points, Tensor) or points.ndim != 2 or points.shape[1] != len(factors.names):
+    if not isinstance(points, Tensor):
+        try:
+            return read_points(points, factors)
+        except InputError as error:
+            raise ModelError(str(error)) from None
+    if points.ndim != 2 or points.shape[1] != len(factors.names):
         raise ModelError(
             f"the model has {len(factors.names)} factors ({', '.join(factors.names)}) and needs a "
-            f"tensor of shape (n, {len(factors.names)}), not {tuple(getattr(points, 'shape', ()))}"
+            f"tensor of shape (n, {len(factors.names)}), not {tuple(points.shape)}"
         )
     return points if points.is_floating_point() else points.double()
 

@@ -13,6 +13,7 @@ from ..factors import default_names
 from ..tables.labelled import as_labelled
 from ..tensors import TINY, as_count, as_number, as_tensor
 from ..text.names import in_order
+from .arguments import takes_points
 from .base import Space, check_factors
 from .quadrature import Chart, Rule, ball_rule, nested_heights
 
@@ -35,6 +36,7 @@ class Ball(Space):
         pairs = zip(names, self.center.tolist(), strict=True)
         super().__init__({name: (c - self.radius, c + self.radius) for name, c in pairs})
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         offset = points - self.center.to(points)
         length = offset.norm(dim=-1, keepdim=True) / self.radius

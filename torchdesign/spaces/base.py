@@ -13,6 +13,7 @@ from ..errors import SpaceError
 from ..factors import Factors, default_names
 from ..tables.labelled import as_ranges
 from ..tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity, outside_inference
+from .arguments import takes_points
 from .polyhedron import project_polyhedron
 from .quadrature import Chart, Rule, cartesian, sobol
 
@@ -98,6 +99,7 @@ class Space:
         """The number of factors."""
         return len(self.names)
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         """Return the nearest point of the space to each row of (n, d) `points`."""
         raise SpaceError(f"{type(self).__name__} must define project(points)")
@@ -107,6 +109,7 @@ class Space:
         generator = np.random.default_rng(as_count(seed, "seed", 0))
         return self.draw_points(as_count(count, "count", most=_MAX_DRAWN // self.dim), generator)
 
+    @takes_points
     def contains(self, points: Tensor) -> Tensor:
         """Say which rows of (n, d) `points` lie in the space, up to rounding."""
         error = (self.project(points) - points).abs()

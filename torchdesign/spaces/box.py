@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import identity
+from .arguments import takes_points
 from .base import ON_FACE, Space
 from .quadrature import Rule, beta_rule, product
 
@@ -17,6 +18,7 @@ class Box(Space):
 
     is_polytope = True
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         return points.clamp(self.low.to(points), self.high.to(points))
 

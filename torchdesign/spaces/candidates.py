@@ -13,6 +13,7 @@ from ..tables.labelled import is_pandas, is_table
 from ..tables.table import Table
 from ..tensors import as_tensor, distinct, in_chunks, indices
 from ..text.spelling import clean
+from .arguments import takes_points
 from .levels import Finite
 from .mixtures import summing_columns
 
@@ -62,6 +63,7 @@ class Candidates(Finite):
         self.rows = rows
         super().__init__(Factors(names, labels, levels, booleans), rows.T, len(rows))
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         rows, low, scale = self.rows.to(points), self.low.to(points), self.scale.to(points)
         unit = (rows - low) / scale

@@ -13,6 +13,7 @@ from ..errors import SpaceError, listing
 from ..gradient_check import CURE, TRIED, lost_factors
 from ..runtime import clock
 from ..tensors import TINY, distinct, in_chunks, indices
+from .arguments import takes_points
 from .base import Space
 from .constraint import Constraint, Programmed, read_constraints
 from .mixtures import summing_columns
@@ -62,9 +63,11 @@ class Constrained(Space):
         halfway = (self._anchors + self._anchors.roll(1, 0)) / 2
         self.convex = base.convex and bool(self.contains(halfway).all())
 
+    @takes_points
     def contains(self, points: Tensor) -> Tensor:
         return self.base.contains(points) & self._meets(points)
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         moved, feasible = self._descend(points, self.base.project(points), _NEAREST_STEPS)
         if not feasible.all():

@@ -15,6 +15,7 @@ from ..errors import SpaceError
 from ..factors import Factors
 from ..tables.labelled import as_frame, as_labelled, is_path, is_table
 from ..tensors import as_tensor, indices
+from .arguments import takes_points
 from .base import MAX_LISTED, Space, check_factors
 from .quadrature import cartesian
 
@@ -66,6 +67,7 @@ class Levels(Finite):
             Factors(tuple(levels), labels, numeric, frozenset(booleans)), self._values, size
         )
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         return self._shifted(points, 0)
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ..factors import Factors, default_names
 from ..tensors import distinct
+from .arguments import takes_points
 from .base import MAX_LISTED, Space, check_factors
 from .quadrature import Chart, Rule, cartesian, product
 
@@ -42,9 +43,11 @@ class Product(Space):
         yield first, [tensor[..., : first.dim] for tensor in tensors]
         yield second, [tensor[..., first.dim :] for tensor in tensors]
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         return torch.cat([part.project(*own) for part, own in self._split(points)], -1)
 
+    @takes_points
     def contains(self, points: Tensor) -> Tensor:
         first, second = (part.contains(*own) for part, own in self._split(points))
         return first & second

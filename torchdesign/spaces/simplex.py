@@ -13,6 +13,7 @@ from ..errors import SpaceError
 from ..factors import Factors
 from ..tables.labelled import as_ranges
 from ..tensors import EPSILON, TINY, as_count, as_number, distinct, identity
+from .arguments import takes_points
 from .base import ON_FACE, Space, check_factors
 from .box import box_faces
 from .polytope import Polytope
@@ -50,10 +51,12 @@ class Simplex(Space):
         # One scale for all components keeps the projection Euclidean.
         self.scale = torch.full_like(low, float((self.high - self.low).max()) / 2 or 1.0)
 
+    @takes_points
     def project(self, points: Tensor) -> Tensor:
         low, high = self.low.to(points), self.high.to(points)
         return _shift_and_clamp(points, low.expand_as(points), high.expand_as(points), self.total)
 
+    @takes_points
     def contains(self, points: Tensor) -> Tensor:
         outside = torch.maximum(self.low.to(points) - points, points - self.high.to(points))
         excess = (points.sum(-1, True) - self.total).abs() / self.dim

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from ..errors import InputError, listing, unknown_name
 from ..factors import Factors
+from ..tensors import as_tensor
 from ..text.spelling import as_float, clean, fold, unescaped
 from .encodings import other_reading
-from .labelled import as_frame, is_path
+from .labelled import as_frame, is_path, is_table
 from .numbers import decimal_mark, marks_shown, readings
 from .reading import File, read_file
 
@@ -258,6 +259,19 @@ class Table:
             labels = factors.labels.get(name)
             columns.append(self.codes(position, labels) if labels else self.numbers(position))
         return torch.stack(columns, 1)
+
+
+def read_points(source: Any, factors: Factors) -> Tensor:
+    """Return a table, by its headers, or an array as (n, d) points."""
+    if is_table(source):
+        return Table(source, factors.names).points(factors)
+    points = as_tensor(source, "the points")
+    if points.ndim != 2 or points.shape[1] != len(factors.names):
+        raise InputError(
+            f"the points must have a column for each of {listing(factors.names)}, not the shape "
+            f"{tuple(points.shape)}"
+        )
+    return points
 
 
 def _matching(cell: Any, labels: Sequence[str]) -> list[int]:
