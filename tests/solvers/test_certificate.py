@@ -14,6 +14,7 @@ from torchdesign.approximate.tuning import Goal
 from torchdesign.objectives.determinant import Determinant
 from torchdesign.objectives.problem import Particles
 from torchdesign.search.confirmation import confirmed
+from torchdesign.search.maximizer import Maximizer
 from torchdesign.search.peaks import Peaks
 from torchdesign.tensors import own_grad_mode
 
@@ -160,3 +161,19 @@ def test_a_large_design_passes_the_equivalence_theorem_with_its_own_matrix():
     matrix = matrix_of(model, td.optimal_design(model, space).design)
     rows = model(grid(*[[-1, 0, 1]] * 8)).numpy()
     assert (rows @ np.linalg.inv(matrix) * rows).sum(1).max() <= len(matrix) * (1 + 1e-6)
+
+
+def test_a_narrow_peak_on_one_of_thousands_of_edges_is_found():
+    space = td.Simplex([(0, 0.13 + 0.013 * i) for i in range(10)])
+    first, second = space.edge_ends(10**6)[1234]
+    peak = first.lerp(second, 0.49)
+
+    def function(x):
+        return 1 + 0.01 * torch.exp(
+            -((x - peak) / (0.05 * (first - second).norm())).square().sum(1)
+        )
+
+    start = space.sample(1)
+    search = Maximizer(space, start, np.random.default_rng(0), 50, polynomial=True)
+    found = search(function, Peaks(start, function(start)), start, 1e-9)
+    assert found.ceiling == pytest.approx(1.01)

@@ -125,3 +125,11 @@ def test_the_corners_of_a_bounded_mixture():
     corners = td.Simplex([(0.1, 0.6), (0.2, 0.3), (0.0, 0.5)]).corner_points(100)
     expected = [[0.2, 0.3, 0.5], [0.3, 0.2, 0.5], [0.6, 0.2, 0.2], [0.6, 0.3, 0.1]]
     assert corners.numpy() == pytest.approx(np.array(expected))
+
+
+def test_the_edges_of_a_bounded_mixture_join_its_corners():
+    """A simple polytope in three dimensions has three edges at each corner."""
+    space = td.Simplex([(0.1, 0.63), (0.2, 0.31), (0.0, 0.47), (0.0, 0.15)])
+    corners, edges = space.corner_points(999), space.edge_ends(999)
+    nearest = torch.cdist(edges.flatten(0, 1), corners).min(1)
+    assert nearest.values.max() < 1e-7 and set(nearest.indices.bincount().tolist()) == {3}

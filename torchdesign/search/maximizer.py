@@ -16,11 +16,11 @@ from torch import Tensor
 
 from ..runtime import clock
 from ..spaces.base import Space
-from ..tensors import TINY, in_chunks
+from ..tensors import TINY, distinct, in_chunks
 from .coordinate_ascent import compass, hill_climb
 from .local_ascent import Function
 from .multistart import find_peaks, screen
-from .peaks import Peaks, spread_out
+from .peaks import Peaks, best_of_each, spread_out
 from .sampling import on_lines, perturb, scatter
 
 # Budgets of work, in entries of regression vectors: for the fresh points of one pass, for the
@@ -37,8 +37,16 @@ _NEAR_MISS, _STARTS_PER_MISS, _FURTHER_PASSES = 0.1, 32, 2
 # Heights that differ by less are taken for one peak or its mirror images: in counting near misses,
 # and in remembering peaks.
 _SAME_HEIGHT, _SAME_PEAK = 1e-5, 1e-9
+# Starts that lie this close, in unit coordinates, are screened as one.
+_SAME_START = 3e-3
+# Points at which an edge is scanned, and how far below the top a bump on it is still climbed.
+_EDGE_POINTS, _BUMP = 7, 0.02
 # High points that are kept, and peaks that the compass search checks in at most so many steps.
 _REMEMBERED, _CHECKED, _COMPASS_STEPS = 2**13, 16, 100
+
+# The more starts are given, each at a peak, the more peaks lie just below those. Whatever the
+# budgets, so many points are screened and remembered for each.
+_PER_START = 16
 
 
 class Method(enum.Enum):
@@ -101,12 +109,14 @@ class Maximizer:
         seeds = known
         if thorough:
             seeds = Peaks.joined(known, self._corners(function), self._fresh(function, starts))
+        given = len(starts)
         starts, resting = self._recall(function, starts, thorough)
         peaks = self._climb(function, seeds, starts, accuracy, thorough)
         if thorough:
-            peaks = self._further_passes(function, peaks, seeds, accuracy, enough)
+            peaks = self._along_edges(function, peaks, accuracy)
+            peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
             peaks = self._finish(function, peaks, accuracy)
-        most = max(_THOROUGH_CELLS, min(_REMEMBERED, int(_SCREEN_WORK / self._cost)))
+        most = max(_THOROUGH_CELLS, min(_REMEMBERED, self._screened(0)), _PER_START * given)
         self._memory = _near_top(Peaks.merged(peaks, resting), _SAME_PEAK).points[:most]
         top = float(peaks.values[0])
         is_complete = thorough and top <= enough and not clock.should_stop()
@@ -147,7 +157,7 @@ class Maximizer:
 
         A narrow peak, once found, may not be found again.
         """
-        remembered = _scored(function, self._memory).highest(_REMEMBERED)
+        remembered = _scored(function, self._memory).highest(len(self._memory))
         count = self._cells(thorough)
         if len(remembered.values) > count:
             count += min(int((remembered.values > 1).sum()), len(starts))
@@ -156,6 +166,9 @@ class Maximizer:
     def _cells(self, thorough: bool) -> int:
         affordable = int(_START_WORK / self._cost)
         return max(_LEAST_CELLS, min(_THOROUGH_CELLS if thorough else _QUICK_CELLS, affordable))
+
+    def _screened(self, given: int) -> int:
+        return max(int(_SCREEN_WORK / self._cost), _PER_START * given)
 
     def _climb(
         self, function: Function, seeds: Peaks, starts: Tensor, accuracy: float, thorough: bool
@@ -170,25 +183,59 @@ class Maximizer:
             points.append(perturb(self._space, starts, cells, self._generator))
         return find_peaks(function, torch.cat(points), self._space, accuracy, thorough)
 
+    def _along_edges(self, function: Function, peaks: Peaks, accuracy: float) -> Peaks:
+        """Scan every edge, if that is affordable, and climb from each high bump on one."""
+        if clock.should_stop() or (edges := self._edges) is None:
+            return peaks
+        shares = torch.linspace(0, 1, _EDGE_POINTS, dtype=edges.dtype, device=edges.device)[:, None]
+        floor, found = peaks.values[0] - _BUMP * peaks.values[0].abs(), [peaks]
+        for block in edges.split(_BLOCK):
+            if clock.should_stop():
+                break
+            points = torch.lerp(block[:, :1], block[:, 1:], shares)
+            values = function(points.flatten(0, 1)).view(len(block), -1)
+            before, middle, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
+            # A peak beside an end shows only as a bend, so every bend that is high enough counts.
+            bent = middle.masked_fill(2 * middle <= before + after, -torch.inf).max(1)
+            rows = (bent.values > floor).nonzero()[:, 0]
+            if len(rows):
+                starts = points[rows, bent.indices[rows] + 1]
+                found.append(screen(function, starts, self._space, accuracy))
+        screened = Peaks.merged(*found)
+        leaders = _near_top(screened).points[: 4 * self._cells(True)]
+        return Peaks.merged(screened, find_peaks(function, leaders, self._space, accuracy, True))
+
+    @functools.cached_property
+    def _edges(self) -> Tensor | None:
+        edges = self._space.edge_ends(int(_CORNER_WORK / self._cost))
+        return None if edges is None else edges.to(self._like)
+
     def _further_passes(
-        self, function: Function, peaks: Peaks, seeds: Peaks, accuracy: float, enough: float
+        self,
+        function: Function,
+        peaks: Peaks,
+        seeds: Peaks,
+        accuracy: float,
+        enough: float,
+        given: int,
     ) -> Peaks:
         """While new near misses appear, screen many more starts and finish the best of them."""
         space, cells, seen = self._space, self._cells(True), 1
+        finished = max(4 * cells, 2 * given)
         for done in range(_FURTHER_PASSES * (space.dim > 1)):
             misses = _near_top(peaks).points
             if len(misses) <= seen or (done and peaks.values[0] > enough) or clock.should_stop():
                 break
-            seen, centres = len(misses), misses[: 4 * cells]
+            seen, centres = len(misses), misses[:finished]
             seeds = self._fresh(function, centres) if done else seeds
             beside = _scored(function, space.coordinate_jumps(centres)[0])
-            count = max(2 * cells, min(_STARTS_PER_MISS * seen, int(_SCREEN_WORK / self._cost)))
+            count = max(2 * cells, min(_STARTS_PER_MISS * seen, self._screened(given)))
             starts = [
-                Peaks.joined(seeds, beside).highest(count).points,
+                _unlike(Peaks.joined(seeds, beside), space, count),
                 perturb(space, centres, max(count // 4, 2 * cells), self._generator),
             ]
             screened = screen(function, torch.cat(starts), space, accuracy)
-            leaders = _near_top(screened).points[: 4 * cells]
+            leaders = _near_top(screened).points[:finished]
             peaks = Peaks.merged(
                 peaks, screened, find_peaks(function, leaders, space, accuracy, True)
             )
@@ -207,6 +254,13 @@ class Maximizer:
 
 def _scored(function: Function, points: Tensor) -> Peaks:
     return Peaks(points, function(points) if len(points) else points.new_zeros(0))
+
+
+def _unlike(seeds: Peaks, space: Space, count: int) -> Tensor:
+    """Return the `count` highest seeds, one from each small cell, since jumps lead to the same."""
+    seeds = seeds.highest(8 * count)
+    cells, cell = distinct((seeds.points / (_SAME_START * space.scale.to(seeds.points))).round())
+    return seeds.take(best_of_each(seeds.values, cell, len(cells))).highest(count).points
 
 
 def _near_top(peaks: Peaks, apart: float = _SAME_HEIGHT) -> Peaks:

@@ -32,7 +32,14 @@ _REJECTION_BUDGET = 64
 # What built-in spaces state in closed form, and the defaults derive from `project`.
 _SHORTCUTS = (
     *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step"),
-    *("draw_points", "corner_points", "coordinate_jumps", "quadrature_rule", "cube_chart"),
+    *(
+        "draw_points",
+        "corner_points",
+        "edge_ends",
+        "coordinate_jumps",
+        "quadrature_rule",
+        "cube_chart",
+    ),
 )
 
 
@@ -232,6 +239,10 @@ class Space:
         if not self.is_polytope or 2**self.dim > most:
             return None
         return cartesian([ends[:, None] for ends in torch.stack([self.low, self.high], 1)])
+
+    def edge_ends(self, most: int) -> Tensor | None:
+        """Return the (e, 2, d) ends of at most `most` edges, where no lattice has their middles."""
+        return None
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return (q, d) feasible points that each set one factor of a point to one of its marks.

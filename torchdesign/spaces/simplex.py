@@ -1,6 +1,7 @@
 """Mixtures: components that add up to a total."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -126,6 +127,20 @@ class Simplex(Space):
         for bound in (self.low, self.high):
             corners = torch.where((corners - bound).abs() <= slack, bound, corners)
         return distinct(corners)[0]
+
+    def edge_ends(self, most: int) -> Tensor | None:
+        """Along an edge, two components trade an amount and all others are at a bound."""
+        if self.dim < 3 or math.comb(self.dim, 2) * 2 ** (self.dim - 2) > most or self._is_whole:
+            return None
+        ends = cartesian([pair[:, None] for pair in torch.stack([self.low, self.high], 1)])
+        widths, axes, edges = self.high - self.low, identity(self.dim, ends), []
+        for i, j in itertools.combinations(range(self.dim), 2):
+            rest = ends[(ends[:, [i, j]] == self.low[[i, j]]).all(1)]
+            amount = self.total - rest.sum(1, True)
+            taken = torch.stack([(amount - widths[j]).clamp_min(0), amount.minimum(widths[i])], 1)
+            edge = rest[:, None] + taken * axes[i] + (amount[:, None] - taken) * axes[j]
+            edges.append(edge[taken.diff(dim=1).flatten() > ON_FACE * self.scale[0]])
+        return torch.cat(edges).clamp(self.low, self.high)
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Move an amount from one component to another: as much as the bounds allow, and half."""
