@@ -1,4 +1,4 @@
-"""Text levels in users' functions: indices that also compare with their names."""
+"""Levels in users' functions: tensors that compare with their names, and serve as keys."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
@@ -21,7 +21,8 @@ _VIEWS = frozenset(
 class LevelTensor(Tensor):
     """Indices of text levels, for which `== "A"`, `!= "A"` and `in` do what they say.
 
-    A single level can also be the key of a mapping. In arithmetic it is its index.
+    In arithmetic a text level is its index. A single level, numeric ones too, can be the key of a
+    mapping, where a plain tensor would never be found.
     """
 
     _factors: Factors
@@ -38,6 +39,8 @@ class LevelTensor(Tensor):
     def __torch_function__(
         cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None
     ) -> Any:
+        if function is torch.where and isinstance(arguments[0], cls) and arguments[0]._is_boolean:
+            arguments = (arguments[0].isin([True]), *arguments[1:])
         with torch._C.DisableTorchFunctionSubclass():
             result = function(*arguments, **(keywords or {}))
         if function.__name__ not in _VIEWS or not isinstance(arguments[0], cls):
@@ -58,7 +61,9 @@ class LevelTensor(Tensor):
         found = {levels.index(other) for levels in labels.values() if other in levels}
         if not found:
             known = dict.fromkeys(label for levels in labels.values() for label in levels)
-            raise InputError(unknown_name(other, known, f"level of {' or '.join(labels)}"))
+            raise InputError(
+                unknown_name(other, known, f"level of {' or '.join(labels or self._factors.names)}")
+            )
         if len(found) > 1:
             raise InputError(
                 f"{other!r} is a level of several factors: name the factor as an argument"
@@ -78,16 +83,52 @@ class LevelTensor(Tensor):
     def __bool__(self) -> bool:
         return bool(self == True) if self._is_boolean else Tensor.__bool__(self)  # noqa: E712
 
-    def __hash__(self) -> int:
-        if len(self._factors.names) > 1:
-            return id(self)
+    def _level(self) -> Any:
+        """Return the one level that this tensor holds, as the user gave it."""
+        value = plain(self).item()
+        if not self._factors.labels:
+            return value
         (labels,) = self._factors.labels.values()
-        label = labels[round(self.detach().item())]
-        return hash(label == "True" if self._is_boolean else label)
+        return labels[round(value)] == "True" if self._is_boolean else labels[round(value)]
+
+    def __hash__(self) -> int:
+        if len(self._factors.names) == 1:
+            return hash(self._level())
+        if self.numel() == 1:
+            raise InputError("to look a level up, name its factor as an argument of the function")
+        return id(self)
+
+    def __str__(self) -> str:
+        return str(self._level()) if len(self._factors.names) == 1 else repr(self)
+
+    def __format__(self, form: str) -> str:
+        return format(plain(self), form) if form else str(self)
+
+    def item(self) -> Any:
+        """Return the number, which for a text level still compares with its name."""
+        value = plain(self).item()
+        return _Index(value, self) if self._factors.labels and isinstance(value, float) else value
 
     def isin(self, levels: Iterable[Any]) -> Tensor:
         """Say where the level is one of `levels`."""
         return torch.stack([self == level for level in levels]).any(0)
+
+
+class _Index(float):
+    _source: LevelTensor
+
+    def __new__(cls, value: float, source: LevelTensor) -> "_Index":
+        index = super().__new__(cls, value)
+        index._source = source
+        return index
+
+    def __eq__(self, other: object) -> bool:
+        return float(self) == self._source._index(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = float.__hash__
 
 
 def named_points(points: Tensor, factors: Factors) -> Tensor:
@@ -98,8 +139,9 @@ def named_points(points: Tensor, factors: Factors) -> Tensor:
 def named_columns(columns: Mapping[str, Tensor], factors: Factors) -> dict[str, Tensor]:
     """Return `columns` for a user's function."""
     named = dict(columns)
-    for name, labels in factors.labels.items():
-        own = Factors((name,), {name: labels}, booleans=factors.booleans & {name})
+    for name in [*factors.labels, *factors.levels]:
+        labels = {name: factors.labels[name]} if name in factors.labels else {}
+        own = Factors((name,), labels, booleans=factors.booleans & {name})
         named[name] = LevelTensor.of(columns[name], own)
     return named
 

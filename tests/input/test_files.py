@@ -75,6 +75,9 @@ def test_a_workbook_with_notes_and_a_title(tmp_path):
         ("heat,pan,n\n5,iron,2\n", "column 'pan', row 2: unknown level 'iron'"),
         ("heat,pan\n5,None\n", "no column 'n'"),
         ("", "no header"),
+        ('heat,pan,n,note\n5,None,2,"5 inch\n6,None,2,ok\n', "row 2, column 4: a quote"),
+        ("run,heat,pan,n\n1,5,None,2\n\nMean,5,None,2\n", "row 4 is marked 'mean'"),
+        ("heat;pan;n;day\n1.500;None;2;3.12\n", "'1.500' has more than one reading"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_place(file, text, words):

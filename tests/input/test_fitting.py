@@ -29,6 +29,7 @@ SPACE = td.Box({"x": (1, 4), "z": (-1, 1), "flow rate": (0, 2)}) * td.Levels(
         "x:g + g:on",
         "bs(x, df=5) + bs(z, knots=[-0.2, 0.4], degree=2):on",
         "I(where(g == 'new', x, 0)) + I(z > 0)",
+        "floor(x) + mod(x, 0.7) + I(mod(n, 2) == 0)",
         "quadratic",
     ],
 )
@@ -46,6 +47,17 @@ def test_splines_are_those_of_patsy():
     x = np.linspace(1, 4, 31)
     ours = td.Formula("0 + bs(x, df=5)", td.Box({"x": (1, 4)}))(tensor(x)[:, None])
     assert ours.numpy() == pytest.approx(np.asarray(patsy.bs(x, knots=[2, 3])))
+
+
+def test_coefficients_of_a_spline_with_the_datas_knots_warn():
+    frame = pd.DataFrame({"x": [1, 1.1, 1.2, 1.5, 2, 4], "y": range(6)})
+    with pytest.warns(td.DesignWarning, match="other knots"):
+        td.GLM(td.Formula("bs(x, df=4)", SPACE), smf.ols("y ~ bs(x, df=4)", frame).fit().params)
+
+
+def test_a_summary_is_not_taken_for_draws():
+    with pytest.raises(td.InputError, match="row mean is marked"):
+        td.Bayesian("D", pd.DataFrame({"k": [1.0, 2, 4]}).describe())
 
 
 def test_a_linear_spline_is_best_fitted_at_its_knots():
@@ -109,7 +121,7 @@ def test_a_joint_normal_prior_in_every_form():
     )
     priors = [fit, (mean[::-1], covariance), (mean.to_list(), covariance.to_numpy())]
     priors += [distributions.MultivariateNormal(tensor(mean), tensor(covariance))]
-    for prior in [*priors, {("x", "Intercept"): turned}]:
+    for prior in [*priors, {("x", "Intercept"): turned}, {("x", "Intercept"): (mean, covariance)}]:
         report = td.evaluate([-1, 2], td.GLM(formula, [0, 0]), space, td.Bayesian("D", prior))
         assert report.value == pytest.approx(expected, abs=1e-5)
 

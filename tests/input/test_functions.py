@@ -123,3 +123,39 @@ def test_either_of_two_ranges():
     space = td.Box({"x": (-1, 1)}).where("x <= -0.9 or x >= 0.2")
     points = td.optimal_design("x + x^2", space).design.points
     assert points.flatten().tolist() == pytest.approx([-1, 0.2, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("levels", "top"),
+    [
+        ([10, 20], lambda m: {10: 5}.get(m, 6)),
+        ([0.1, 0.2], lambda m: 5 if m in {0.1} else 6),
+        (["A", "B"], lambda m: 5 if str(m) == f"{m}" == "A" else 6),
+        (["A", "B"], lambda m: 6 if m.item() != "A" else 5),
+        ([True, False], lambda m: torch.where(m, 5.0, 6.0)),
+    ],
+)
+def test_levels_as_keys_text_and_conditions(levels, top):
+    space = td.Box({"t": (1, 6)}) * td.Levels({"m": levels})
+    points = tensor([[5.5, space.low[1]], [5.5, space.high[1]]])
+    assert space.where(lambda t, m: t - top(m)).contains(points).tolist() == [False, True]
+    model = td.Nonlinear(lambda t, m, a: a * t * top(m), {"a": 1}, space)
+    assert model(points).flatten().tolist() == [27.5, 33]
+    growth = td.ODE(lambda m, a: [a * top(m)], {"y": 0}, {"a": 1}, space)
+    assert growth(points).flatten().tolist() == pytest.approx([27.5, 33])
+
+
+def test_a_lookup_that_cannot_tell_its_factor_is_refused():
+    with pytest.raises(td.InputError, match="name its factor"):
+        MACHINES.where(lambda points: points[:, 0] - {"A": 5}.get(points[0, 1], 6))
+
+
+@pytest.mark.parametrize("text", ["mod(b, 0.1) == 0", "floor(b/0.1) == 3"])
+def test_whole_multiples_are_seen_through_rounding(text):
+    space = td.Levels({"b": [0.25, 0.3]}).where(text)
+    assert space.contains([[0.25], [0.3]]).tolist() == [False, True]
+
+
+def test_a_bare_number_is_no_condition():
+    with pytest.raises(td.SpaceError, match="a == 1 or a == 2"):
+        td.Levels({"n": [1, 2, 3]}).where("n == 1 or 2")

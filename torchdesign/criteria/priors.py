@@ -13,7 +13,7 @@ from ..spaces.quadrature import Rule, product, sobol
 from ..tables.labelled import as_labelled, as_labelled_matrix, is_pandas, is_table
 from ..tables.table import Table
 from ..tensors import CPU, as_tensor, as_weights
-from ..text.names import find_name, in_order
+from ..text.names import find_name, in_order, positions_of
 from ..text.spelling import clean, fold
 from .laws import gaussian_rule, is_law, quantile
 from .matrices import semidefinite_root
@@ -179,6 +179,20 @@ def _from_fit(mean: Any, covariance: Any) -> Distributions:
     return Distributions({names and tuple(names): _Moments(mean, matrix)})
 
 
+def _block(key: Any, law: Any) -> Any:
+    """Read a pair (mean, covariance) for the parameters named in `key`."""
+    if not (isinstance(key, tuple) and isinstance(law, tuple) and len(law) == 2):
+        return law
+    named, (labels, matrix) = as_labelled(law[0]), as_labelled_matrix(law[1], "the covariance")
+    if labels is not None:
+        order = positions_of(key, labels, "parameter")
+        matrix = matrix[order][:, order]
+    if named is None:
+        return _Moments(law[0], matrix)
+    values = list(named.values())
+    return _Moments([values[i] for i in positions_of(key, list(named), "parameter")], matrix)
+
+
 def read_prior(prior: Any) -> Draws | Distributions:
     """Tell distributions, a fit, and a table of draws apart."""
     if is_law(prior):
@@ -194,8 +208,8 @@ def read_prior(prior: Any) -> Draws | Distributions:
         if is_pandas(prior, "Series")
         else None
     )
-    if named and any(map(is_law, named.values())):
-        return Distributions(named)
+    if named and any(is_law(law) or isinstance(key, tuple) for key, law in named.items()):
+        return Distributions({key: _block(key, law) for key, law in named.items()})
     if not is_table(prior) or named == {}:
         raise InputError(
             "a prior is a mapping of name to distribution, a joint normal distribution, a fit, a "

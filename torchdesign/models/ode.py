@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..callables import ByName
+from ..callables import ByName, Fallbacks
 from ..errors import DesignError, ModelError
 from ..factors import Factors
 from ..gradient_check import CURE
-from ..labelled_levels import named_columns
+from ..labelled_levels import by_levels, named_columns
 from ..spaces.base import Space, check_space
 from ..tables.labelled import as_labelled
 from ..tensors import as_number
@@ -107,6 +107,7 @@ class _Solution:
                 _expression(model.rates[state], known, factors) for state in self._states
             ]
         self._sizes: Tensor | None = None
+        self._fallbacks = Fallbacks()
 
     def measure(self, points: Tensor, nominal: Tensor) -> None:
         """Find each state's typical size, so that the error control is free of units."""
@@ -134,15 +135,25 @@ class _Solution:
         now[self._time] = clock * end
         if isinstance(self._rates, list):
             return end * torch.stack([rate(now, end) for rate in self._rates])
-        try:
-            rates = self._rates(named_columns(now, self._factors), None)
-        except DesignError:
-            raise
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise ModelError(
-                f"the function of rates failed: {error}. It gets all runs at once, so choose "
+        function = self._rates
+
+        def on_rows(rows: Tensor | slice, fixed: dict[str, Tensor]) -> Tensor:
+            chosen = {name: value[rows] for name, value in now.items()} | fixed
+            return self._stacked(function(named_columns(chosen, self._factors), None), end[rows]).T
+
+        def by_level() -> Tensor:
+            points = torch.stack([values[name] for name in self._factors.names], 1)
+            return by_levels(on_rows, points, self._factors, set(function.named) - {self._time})
+
+        return self._fallbacks(
+            [lambda: on_rows(slice(None), {}), by_level],
+            lambda error: ModelError(
+                f"the function of rates failed: {error}. It gets many runs at once, so choose "
                 f"between cases with torch.where. {CURE}"
-            ) from error
+            ),
+        ).T
+
+    def _stacked(self, rates: Any, end: Tensor) -> Tensor:
         if isinstance(rates, Mapping):
             rates = [rates[state] for state in self._states]
         rates = [rates] if isinstance(rates, Tensor) and rates.ndim < 2 else list(rates)

@@ -69,7 +69,24 @@ def read_file(file: File, names: Collection[str], words: Collection[str]) -> She
     text, is_guessed = decode(data, [*names, *words], file.encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\x00", "")
     separator = _separator(text, names)
-    return Sheet(_frame(_split(text, separator), names), separator, is_guessed)
+    rows = _split(text, separator)
+    if '"' in text:
+        _check_quotes(rows, separator)
+    return Sheet(_frame(rows, names), separator, is_guessed)
+
+
+def _check_quotes(rows: Rows, separator: str) -> None:
+    """Refuse a quoted cell that has swallowed lines which look like its own row."""
+    for number, row in enumerate(rows, 1):
+        for column, cell in enumerate(row, 1):
+            for line in cell.splitlines()[1:]:
+                parts = line.split(separator or "\x00")
+                pairs = zip(parts, row, strict=False)
+                if len(parts) >= len(row) and any(readings(a) and readings(b) for a, b in pairs):
+                    raise InputError(
+                        f"row {number}, column {column}: a quote seems to be left open, and takes "
+                        f"in the line {line[:60]!r}. Close or remove it"
+                    )
 
 
 def _contents(path: Any) -> bytes:
@@ -188,8 +205,9 @@ def _frame(rows: Rows, names: Collection[str]) -> "pd.DataFrame":
                 f"row {number}, column {len(header) + 1}: the row has more cells than the header. "
                 "If a cell holds the separator, as 1,5 can, put it in quotes"
             )
-    frame = pd.DataFrame(body, index=range(at + 2, len(rows) + 1), dtype=object)
-    frame = frame.reindex(columns=range(len(header)))
+    width = len(header)
+    body = [row if len(row) == width else (row + [None] * width)[:width] for row in body]
+    frame = pd.DataFrame(body, range(at + 2, len(rows) + 1), range(width), dtype=object)
     frame.columns = ["" if cell is None else unescaped(str(cell)) for cell in header]
     return frame
 

@@ -26,6 +26,9 @@ from .reading import File, read_file
 _GROUPED = re.compile(r"[+-]?\d*([,.' ]\d+)+([eE][+-]?\d+)?|[+-]?\d[\d.]* ?%", re.ASCII)
 # Rows of the other columns that may show a file's decimal mark.
 _SAMPLED_ROWS = 1000
+# Labels of a summary, and the last rows in which they are looked for.
+_SUMMARIES = {"mean", "average", "total", "sum", "std", "sd", "mittelwert", "summe", "moyenne"}
+_FOOTER = 8
 # pandas renames the second of two equal headers to "name.1".
 _REPEAT = re.compile(r"\.\d+$")
 
@@ -58,6 +61,23 @@ class Table:
             raise InputError("the table has no rows")
         self._frame, self._empty = source.loc[filled], empty[filled]
         self.headers: list[str] = [str(header) for header in source.columns]
+        self._wanted = [i for i, h in enumerate(self.headers) if fold(h) in map(fold, names)]
+        self._refuse_summary(bool(names))
+
+    def _refuse_summary(self, has_spare_columns: bool) -> None:
+        """Refuse a row of means or totals, which has its label in the index or a spare column."""
+        tail = self._frame.iloc[-_FOOTER:]
+        marks = [(row, row) for row in tail.index if isinstance(row, str)]
+        for position in range(tail.shape[1] if self._sheet and has_spare_columns else 0):
+            cells = [fold(cell) for cell in tail.iloc[:, position]]
+            if position not in self._wanted and len(tail) > 1:
+                pairs = zip(tail.index, cells, strict=True)
+                marks += [(row, cell) for row, cell in pairs if cells.count(cell) == 1]
+        for row, mark in marks:
+            if fold(mark).rstrip(":") in _SUMMARIES:
+                raise InputError(
+                    f"row {row} is marked {mark!r}, and seems to sum up the others: remove it"
+                )
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -179,12 +199,16 @@ class Table:
             if None in parsed:
                 cell = cells[parsed.index(None)]
                 cure = "pass File(path, decimal=...)" if self._sheet else "pass the file's path"
+                advice = (
+                    "Remove any row of units or notes"
+                    if self._sheet
+                    else "(A column of labels can be marked as such with astype('category').)"
+                )
                 problem = (
                     f"{cell!r} has more than one reading. Write plain numbers with a decimal "
                     f"point, or {cure}"
                     if _GROUPED.fullmatch(clean(cell))
-                    else f"{cell!r} is not a number. (A column of labels can be marked as such "
-                    "with astype('category').)"
+                    else f"{cell!r} is not a number. {advice}"
                 )
                 raise self._refuse(position, codes == parsed.index(None), problem)
             values = np.array(parsed, dtype=np.float64)[codes]
@@ -202,7 +226,11 @@ class Table:
                 return plain
 
         def in_table() -> set[str]:
-            return marks_shown(self._frame.iloc[:_SAMPLED_ROWS].to_numpy().ravel())
+            rows = self._frame.iloc[:_SAMPLED_ROWS].to_numpy()
+            marks = marks_shown(rows.ravel())
+            # Between semicolons, a point in some other column may well belong to a date.
+            is_weak = separator == ";" and marks == {"."} and self._wanted
+            return marks_shown(rows[:, self._wanted].ravel()) if is_weak else marks
 
         mark = self._decimal or decimal_mark(cells, in_table, separator)
         options = [readings(cell) for cell in cells]

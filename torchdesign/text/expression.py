@@ -138,8 +138,12 @@ class Expression:
 
     def _condition(self, node: ast.expr, depth: int) -> Node:
         built = self._build(node, depth)
-        if self._known is not None and not (isinstance(built, float) or is_condition(built)):
-            raise self._refuse("and, or and not join conditions, such as x > 0")
+        # A comparison of constants has become a number already.
+        is_settled = isinstance(built, float) and any(
+            isinstance(part, ast.Compare) for part in ast.walk(node)
+        )
+        if self._known is not None and not (is_settled or is_condition(built)):
+            raise self._refuse("and, or and not join conditions, as in a == 1 or a == 2")
         return built
 
     def _comparison(self, left: ast.expr, sign: ast.cmpop, right: ast.expr, depth: int) -> Node:

@@ -1,10 +1,11 @@
 """Matching the names of parameters, however statsmodels, R or a spreadsheet spelled them."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..errors import ModelError, listing, unknown_name
+from ..errors import DesignWarning, ModelError, listing, unknown_name
 from .spelling import as_float, fold
 
 _INTERCEPTS = ("intercept", "(intercept)", "const", "constant")
@@ -57,6 +58,7 @@ def positions_of(
 ) -> list[int]:
     """Return the position of each label among `names`, refusing unknown and repeated ones."""
     positions: list[int] = []
+    splines = []
     for label in labels:
         position = find_name(label, names, aliases)
         if position is None:
@@ -64,6 +66,15 @@ def positions_of(
         if position in positions:
             raise ModelError(f"the {kind} {names[position]!r} is given twice")
         positions.append(position)
+        if "bs(" in str(label) and label != names[position] and "lower_bound" not in str(label):
+            splines.append(str(label))
+    if splines:
+        warnings.warn(
+            f"if {splines[0]!r} comes from a fit, it belongs to other knots: patsy takes them, and "
+            "the bounds, from the data. Fit with Formula.to_patsy()",
+            DesignWarning,
+            stacklevel=2,
+        )
     return positions
 
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 # Numbers that differ by less than this share are equal, as 0.1 + 0.2 and 0.3 are.
-_EQUAL = 1e-12
+DECIMALS = 12
+_EQUAL = 10.0**-DECIMALS
 
 
 def _power(base: Tensor | float, exponent: Tensor | float) -> Tensor:
@@ -35,6 +36,16 @@ def _equal(a: Tensor, b: Tensor) -> Tensor:
     return (a == b) | ((a - b).abs() < _EQUAL * (a.abs() + b.abs()))
 
 
+def _floor(a: Tensor) -> Tensor:
+    """Round down, but take 0.3 / 0.1 for the 3 that it is meant to be."""
+    return a.round(decimals=DECIMALS).floor()
+
+
+def _remainder(a: Tensor, b: Tensor) -> Tensor:
+    whole = b * _floor(a / b)
+    return a - whole - ((a - whole) * _equal(a, whole)).detach()
+
+
 def _as_number(test: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lambda *operands: test(*operands).to(operands[0].dtype)
 
@@ -45,13 +56,14 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Mult": operator.mul,
     "Div": operator.truediv,
     "Pow": _power,
-    "Mod": functools.partial(_on_tensors, torch.remainder),
+    "Mod": functools.partial(_on_tensors, _remainder),
     "USub": operator.neg,
     "UAdd": operator.pos,
 }
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan asin acos atan sinh cosh tanh erf"
 FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
-    **{name: (1, getattr(torch, name)) for name in [*_UNARY.split(), "sigmoid", "logit", "floor"]},
+    **{name: (1, getattr(torch, name)) for name in [*_UNARY.split(), "sigmoid", "logit"]},
+    "floor": (1, _floor),
     "ln": (1, torch.log),
     "expit": (1, torch.sigmoid),
     "normal_cdf": (1, torch.special.ndtr),

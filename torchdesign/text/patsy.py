@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..factors import Factors
-from .operations import CONDITIONS, Call, Node
+from .operations import CONDITIONS, DECIMALS, Call, Node
 from .spelling import as_float
 
 _SIGNS = {
     **{"Add": "+", "Sub": "-", "Mult": "*", "Div": "/"},
-    **{"Pow": "**", "pow": "**", "Mod": "%", "mod": "%"},
+    **{"Pow": "**", "pow": "**"},
     **{"Eq": "==", "NotEq": "!=", "Lt": "<", "LtE": "<=", "Gt": ">", "GtE": ">="},
 }
 _FUNCTIONS = {
@@ -63,6 +63,11 @@ def python_code(node: Node, factors: Factors) -> str:
     match node.operation:
         case "Gate" | "UAdd":
             return parts[-1]
+        case "floor":
+            return f"np.floor(np.round({bare(parts[0])}, {DECIMALS}))"
+        case "Mod" | "mod":
+            whole = f"np.floor(np.round({parts[0]} / {parts[1]}, {DECIMALS}))"
+            return f"np.round({parts[0]} - {parts[1]} * {whole}, {DECIMALS})"
         case "USub" | "Not":
             return f"({'1 ' * (node.operation == 'Not')}- {parts[0]})"
         case name if name in _SIGNS:
