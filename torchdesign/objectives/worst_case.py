@@ -97,11 +97,11 @@ class Adversary:
             return levels(where) - estimate.value - thorough * estimate.doubt * estimate.distance
 
         # A thorough search is dear, so it waits until quick ones cast no more doubt.
-        is_last = not thorough
+        is_last, worse = not thorough, _WORSE / 10 if thorough else _CHECKED
         for _ in range(_MAX_CHECKS):
             standing = levels(cases) - optima(cases).value
             cases = torch.cat(
-                [cases, self._dips(pessimistic, cases, standing - _CHECKED, thorough and is_last)]
+                [cases, self._dips(pessimistic, cases, standing - worse, thorough and is_last)]
             )
             estimate = optima(cases)
             standing = levels(cases) - estimate.value
@@ -123,9 +123,7 @@ class Adversary:
         if thorough:
             optima.solve(cases[standing.argmin(), None], True)
         standing = levels(cases) - optima(cases).value
-        return cases[len(listed) :][
-            standing[len(listed) :] < standing[: len(listed)].min() - _CHECKED
-        ]
+        return cases[len(listed) :][standing[len(listed) :] < standing[: len(listed)].min() - worse]
 
     def _dips(self, function: Function, listed: Tensor, standing: Tensor, thorough: bool) -> Tensor:
         """Return the local minima of `function` below its `standing` at the `listed` cases."""
