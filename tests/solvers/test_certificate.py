@@ -139,7 +139,9 @@ def test_the_deepest_of_many_dips_is_confirmed_or_declared_doubtful():
         return 1 + torch.cos(10 * np.pi * (x - 0.1)).mean(1) / 4 - (x - 0.9).square().sum(1) / 99
 
     def noise(x):
-        return 1 + torch.sin(1e3 * x.cumsum(1)).prod(1) * torch.sin(777 * x.sum(1)) * x.prod(1) / 9
+        # Each of 1e18 cells has a height of its own, so no two searches can find the same top.
+        cell = (1e6 * x).floor() @ x.new_tensor([1, 2**0.5, 3**0.5])
+        return 1 - torch.sin(1 + cell).abs().log()
 
     points = box.sample(200) * 0.7
     peaks, is_unsure = confirmed(
