@@ -176,9 +176,11 @@ def solo_lines() -> Iterator[Line]:
     for criterion in "DE":
         ours = timed(lambda seed, c=criterion: td.optimal_design(curve, dose, c, seed=seed), 5)[0]
         yield Line(f"{criterion}, sigmoid Emax", ours, None, None, "aim 0.1 s")
-    code = "import time, torch; t = time.time(); import torchdesign; print(time.time() - t)"
-    imports = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
-    yield Line("Import, after torch", statistics.median(imports), None, None, "aim 0.2 s")
+    for name, work in (("Import", "td"), ("Import and load the solver", "td.optimal_design")):
+        code = f"import time, torch; t = time.time(); import torchdesign as td; {work}"
+        command = [sys.executable, "-c", f"{code}; print(time.time() - t)"]
+        seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
+        yield Line(f"{name}, after torch", seconds, None, None, "with cached bytecode")
 
 
 def draw(lines: list[Line], path: Path) -> None:

@@ -1,43 +1,47 @@
 """Optimal experimental designs in PyTorch, each with a bound on its efficiency."""
 
-from . import optim, plot
-from .api import compare, evaluate, optimal_design, sweep
-from .criteria import (
-    AOptimality,
-    Bayesian,
-    Compound,
-    COptimality,
-    Criterion,
-    DOptimality,
-    DsOptimality,
-    EOptimality,
-    GOptimality,
-    IOptimality,
-    LOptimality,
-    Maximin,
-    MinimaxVariance,
-    PhiOptimality,
-)
-from .design import Design
-from .errors import (
-    DesignError,
-    DesignWarning,
-    InputError,
-    ModelError,
-    NotEstimableError,
-    SolverError,
-    SpaceError,
-)
-from .information import information_matrix
-from .models import GLM, ODE, Formula, Nonlinear, ResponseSurface
-from .paper.flow import particle_flow
-from .paper.swarm import particle_swarm
-from .report.evaluation import Evaluation
-from .report.result import Result
-from .report.status import Status
-from .runtime.progress import History
-from .spaces import Ball, Box, Candidates, Levels, Simplex, Space
-from .tables.reading import File
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import optim, plot
+    from .api import compare, evaluate, optimal_design, sweep
+    from .criteria import (
+        AOptimality,
+        Bayesian,
+        Compound,
+        COptimality,
+        Criterion,
+        DOptimality,
+        DsOptimality,
+        EOptimality,
+        GOptimality,
+        IOptimality,
+        LOptimality,
+        Maximin,
+        MinimaxVariance,
+        PhiOptimality,
+    )
+    from .design import Design
+    from .errors import (
+        DesignError,
+        DesignWarning,
+        InputError,
+        ModelError,
+        NotEstimableError,
+        SolverError,
+        SpaceError,
+    )
+    from .information import information_matrix
+    from .models import GLM, ODE, Formula, Nonlinear, ResponseSurface
+    from .paper.flow import particle_flow
+    from .paper.swarm import particle_swarm
+    from .report.evaluation import Evaluation
+    from .report.result import Result
+    from .report.status import Status
+    from .runtime.progress import History
+    from .spaces import Ball, Box, Candidates, Levels, Simplex, Space
+    from .tables.reading import File
 
 __version__ = "0.1.0"
 
@@ -90,3 +94,23 @@ __all__ = [
     "plot",
     "sweep",
 ]
+
+# The modules that hold those names, lowest layer first. Each is loaded when a name is first used.
+_HOMES = (
+    *("errors", "runtime.progress", "tables.reading", "design", "information", "spaces", "models"),
+    *("criteria", "report.status", "report.result", "report.evaluation", "api"),
+    *("paper.flow", "paper.swarm"),
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("optim", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f".{home}", __name__), name, None):
+            return globals().setdefault(name, found)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

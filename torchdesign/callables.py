@@ -76,6 +76,13 @@ def is_overridden(kind: type, name: str) -> bool:
     )
 
 
+def inherit(kind: type, members: Mapping[str, Any]) -> None:
+    """Give a user's class those of the `members` that it has not overridden."""
+    for name, member in members.items():
+        if not is_overridden(kind, name):
+            setattr(kind, name, member)
+
+
 def _is_ours(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == __package__
 

@@ -165,15 +165,17 @@ def test_a_large_design_passes_the_equivalence_theorem_with_its_own_matrix():
     assert (rows @ np.linalg.inv(matrix) * rows).sum(1).max() <= len(matrix) * (1 + 1e-6)
 
 
-def test_a_narrow_peak_on_one_of_thousands_of_edges_is_found():
+@pytest.mark.parametrize("free", [(0, 4), (1, 2, 7), (0, 3, 5, 9)])
+def test_a_narrow_peak_on_one_of_thousands_of_faces_is_found(free):
     space = td.Simplex([(0, 0.13 + 0.013 * i) for i in range(10)])
-    first, second = space.edge_ends(10**6)[1234]
-    peak = first.lerp(second, 0.49)
+    is_free, rest = torch.isin(torch.arange(10), torch.tensor(free)), space.high.clone()
+    rest[is_free] = 0
+    peak = rest * (rest.cumsum(0) < 0.9)
+    peak += is_free * (1 - peak.sum()) / len(free)
+    assert space.contains(peak[None]) and (peak < space.high)[is_free].all()
 
     def function(x):
-        return 1 + 0.01 * torch.exp(
-            -((x - peak) / (0.05 * (first - second).norm())).square().sum(1)
-        )
+        return 1 + 0.01 * torch.exp(-((x - peak) / 0.01).square().sum(1))
 
     start = space.sample(1)
     search = Maximizer(space, start, np.random.default_rng(0), 50, polynomial=True)

@@ -19,6 +19,8 @@ SPACES = {
     "polytope": CUBE.where("x1 + 2*x2 <= 1", "x3 - x1 >= -0.5", "x1 + x2 + x3 <= 1"),
     "plane": CUBE.where("x1 + x2 == x3"),
     "cut simplex": td.Simplex(3).where("x1 <= 2*x2"),
+    "thin mixture": td.Simplex([(0.3, 0.9), (0, 0.7), (1e-5, 3e-5)]).where("x1 <= 3*x2")
+    * CUBE.where("x1 <= 0"),
     "ellipse": CUBE.where("x1^2 + 3*x2^2 <= 1"),
     "ring": td.Ball(2).where(lambda x1, x2: 0.25 - x1**2 - x2**2),
     "levels": td.Levels({"dose": [10, 0, 3], "drug": ["A", "B"]}),
@@ -127,9 +129,17 @@ def test_the_corners_of_a_bounded_mixture():
     assert corners.numpy() == pytest.approx(np.array(expected))
 
 
-def test_the_edges_of_a_bounded_mixture_join_its_corners():
-    """A simple polytope in three dimensions has three edges at each corner."""
+def test_a_bounded_mixture_has_a_point_on_each_face():
+    """Euler's formula for a polytope in three dimensions, whose corners are known."""
     space = td.Simplex([(0.1, 0.63), (0.2, 0.31), (0.0, 0.47), (0.0, 0.15)])
-    corners, edges = space.corner_points(999), space.edge_ends(999)
-    nearest = torch.cdist(edges.flatten(0, 1), corners).min(1)
-    assert nearest.values.max() < 1e-7 and set(nearest.indices.bincount().tolist()) == {3}
+    centres, corners = torch.cat(list(space.face_centres(999))), len(space.corner_points(999))
+    assert space.contains(centres).all()
+    # Each corner of a simple polytope has three edges.
+    assert len(centres) == corners + 3 * corners // 2 + (2 + corners // 2) + 1
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_rounding_changes_the_scale_and_no_point(name):
+    space, rounded = SPACES[name], SPACES[name].rounded()
+    assert rounded.contains(space.sample(50)).all()
+    assert space.contains(rounded.project(around(space, 0))).all()

@@ -81,7 +81,9 @@ class ColumnGeneration:
         self.best.restart(core, state)
         if state.gap() <= self.target and not clock.should_stop():
             self._certify(self._price(state, may_move=False))
-        schedule.aim(state.gap(), self.target, least_barrier=TUNING.poor_start)
+        # A sample of a lattice shows too small a gap.
+        gap = max(state.gap(), TUNING.rough_gap * search.is_sample)
+        schedule.aim(gap, self.target, least_barrier=TUNING.poor_start)
         return core if self._is_done() or clock.should_stop() else widened(search, core, state)
 
     def _price(self, state: Iterate, may_move: bool = True) -> Columns:

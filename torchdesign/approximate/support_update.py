@@ -32,7 +32,9 @@ def exchanged(
         kept = merge(problem, kept, radius)
     if guide is not state:
         kept = guide.design.blend(kept, schedule.barrier)
-    new = peaks.points[peaks.values > guide.sensitivity @ guide.design.weights][: capacity(problem)]
+    mean = guide.sensitivity @ guide.design.weights
+    new = peaks.points[peaks.values > mean.lerp(peaks.values[0], TUNING.worth_adding)]
+    new = new[: capacity(problem)]
     new = (
         without_repeats(problem, new, radius, batch_size(problem))
         if radius and len(new) > 1

@@ -45,6 +45,10 @@ class Tuning:
     move_gain: float = 0.3
     #: A search finds peaks to this share of the gap, or of the target.
     search_share: float = 0.03
+    #: A peak joins the support if it has this share of the highest one's excess.
+    worth_adding: float = 0.05
+    #: Newton's steps cost the cube of the support, and more points at once save no rounds.
+    largest_batch: int = 512
     #: A point stays if its weight is above this share of the mean, or if its sensitivity is within
     #: so many barriers of the top.
     light: float = 0.03
@@ -96,13 +100,16 @@ class Goal:
 
 def batch_size(problem: Problem) -> int:
     """Return the points that one round may add: half of what an optimum can need."""
-    size = problem.size
-    return min(max(32, 2 * size, size * (size + 1) // 4), MAX_PARTICLES // 4)
+    return min(max(32, 2 * problem.size, _entries(problem) // 2), TUNING.largest_batch)
 
 
 def capacity(problem: Problem) -> int:
     """Return the points that the support may hold: three times what an optimum can need."""
-    return min(max(256, 6 * batch_size(problem)), MAX_PARTICLES)
+    return min(max(256, 3 * _entries(problem)), MAX_PARTICLES)
+
+
+def _entries(problem: Problem) -> int:
+    return problem.size * (problem.size + 1) // 2
 
 
 def is_movable(problem: Problem, design: Particles, accuracy: float) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import is_overridden
+from ..callables import inherit, is_overridden
 from ..errors import InputError, NotEstimableError
 from ..information import moment_root, moments
 from ..objectives.custom import Custom
@@ -93,21 +93,20 @@ class Classical(Criterion):
     def __init_subclass__(cls) -> None:
         """Drop what a built-in parent knows about a criterion that its subclass has changed."""
         super().__init_subclass__()
-        stale = []
-        if is_overridden(cls, "information") or is_overridden(cls, "value"):
-            stale += ["bind_objective", "make_objective"]
-        if is_overridden(cls, "information") and not is_overridden(cls, "value"):
-            stale += ["name", "meaning", "maximized"]
-            if not is_overridden(cls, "loss"):
-                cls.loss = lambda self, matrix: -Criterion.value(self, matrix)  # type: ignore[method-assign]
-        if is_overridden(cls, "value") and not is_overridden(cls, "information"):
-            cls.information = Classical._information_of_value  # type: ignore[method-assign]
-            if not is_overridden(cls, "make_objective"):
-                cls.make_objective = Classical._objective_of_value  # type: ignore[assignment]
-            stale = ["bind_objective"]
-        for name in stale:
-            if not is_overridden(cls, name):
-                setattr(cls, name, vars(Criterion)[name])
+        general: dict[str, Any] = {
+            n: vars(Criterion)[n] for n in ("bind_objective", "make_objective")
+        }
+        match is_overridden(cls, "information"), is_overridden(cls, "value"):
+            case True, True:
+                inherit(cls, general)
+            case True, False:
+                general |= {n: vars(Criterion)[n] for n in ("name", "meaning", "maximized")}
+                inherit(
+                    cls, general | {"loss": lambda self, matrix: -Criterion.value(self, matrix)}
+                )
+            case False, True:
+                general["information"] = Classical._information_of_value
+                inherit(cls, general | {"make_objective": Classical._objective_of_value})
 
     def value(self, matrix: Any) -> Tensor:
         raise self._needs_model()

@@ -13,7 +13,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Colours differ in lightness and lines in dashes, so that figures survive printing in grey.
 _COLOURS = ("#08306b", "#d95f02", "#4daf7c", "#7b3294", "#636363")
 _DASHES = ("-", "--", "-.", ":")
-INK, ACCENT = _COLOURS[:2]
+INK = _COLOURS[0]
 
 
 def axes(ax: "Axes | None") -> "Axes":

@@ -6,6 +6,7 @@ here. Each is scaled so that its highest values are near 1.
 
 import enum
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -16,16 +17,18 @@ from torch import Tensor
 
 from ..runtime import clock
 from ..spaces.base import Space
-from ..tensors import TINY, distinct, in_chunks
+from ..tensors import TINY, in_chunks, indices
 from .coordinate_ascent import compass, hill_climb
 from .local_ascent import Function
 from .multistart import find_peaks, screen
-from .peaks import Peaks, best_of_each, spread_out
+from .peaks import Peaks, spread_out, unlike
 from .sampling import on_lines, perturb, scatter
 
 # Budgets of work, in entries of regression vectors: for the fresh points of one pass, for the
 # starts that are climbed to the end and those that are screened, and for a sweep over all corners.
 _FRESH_WORK, _START_WORK, _SCREEN_WORK, _CORNER_WORK = 2**22, 2**17, 2**18, 2**25
+# The same for a sweep over all faces, each of whose centres takes so much work to find.
+_FACE_WORK, _CENTRE_COST = 2**28, 64
 # Fresh points in a pass: the fewest, which is also enough for a polynomial, and the most. A block
 # is made and scored between two looks at the clock.
 _LEAST_FRESH, _MOST_FRESH, _BLOCK = 2**10, 2**14, 2**12
@@ -37,10 +40,6 @@ _NEAR_MISS, _STARTS_PER_MISS, _FURTHER_PASSES = 0.1, 32, 2
 # Heights that differ by less are taken for one peak or its mirror images: in counting near misses,
 # and in remembering peaks.
 _SAME_HEIGHT, _SAME_PEAK = 1e-5, 1e-9
-# Starts that lie this close, in unit coordinates, are screened as one.
-_SAME_START = 3e-3
-# Points at which an edge is scanned, and how far below the top a bump on it is still climbed.
-_EDGE_POINTS, _BUMP = 7, 0.02
 # High points that are kept, and peaks that the compass search checks in at most so many steps.
 _REMEMBERED, _CHECKED, _COMPASS_STEPS = 2**13, 16, 100
 
@@ -81,9 +80,10 @@ class Maximizer:
         cost: float,
         polynomial: bool = False,
     ) -> None:
-        self._space, self._like, self._generator = space, like, generator
+        self._space, self._like, self._generator = space.rounded(), like, generator
         self._cost, self._polynomial = cost, polynomial
         self._memory = like.new_zeros(0, space.dim)
+        self._centres: list[Tensor] | None = None
 
     def __call__(
         self,
@@ -113,10 +113,12 @@ class Maximizer:
         starts, resting = self._recall(function, starts, thorough)
         peaks = self._climb(function, seeds, starts, accuracy, thorough)
         if thorough:
-            peaks = self._along_edges(function, peaks, accuracy)
-            peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
+            if (on_faces := self._on_faces(function, accuracy, given)) is not None:
+                peaks = Peaks.merged(peaks, on_faces)
+            if on_faces is None or not self._polynomial:
+                peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
             peaks = self._finish(function, peaks, accuracy)
-        most = max(_THOROUGH_CELLS, min(_REMEMBERED, self._screened(0)), _PER_START * given)
+        most = max(_THOROUGH_CELLS, self._screened(given))
         self._memory = _near_top(Peaks.merged(peaks, resting), _SAME_PEAK).points[:most]
         top = float(peaks.values[0])
         is_complete = thorough and top <= enough and not clock.should_stop()
@@ -158,10 +160,10 @@ class Maximizer:
         A narrow peak, once found, may not be found again.
         """
         remembered = _scored(function, self._memory).highest(len(self._memory))
-        count = self._cells(thorough)
-        if len(remembered.values) > count:
-            count += min(int((remembered.values > 1).sum()), len(starts))
-        return torch.cat([starts, remembered.points[:count]]), remembered.take(slice(count, None))
+        chosen = indices(len(self._memory), starts) < self._cells(thorough)
+        if not chosen.all():
+            chosen[unlike(remembered, self._space, len(starts), starts)] = True
+        return torch.cat([starts, remembered.points[chosen]]), remembered.take(~chosen)
 
     def _cells(self, thorough: bool) -> int:
         affordable = int(_START_WORK / self._cost)
@@ -169,6 +171,9 @@ class Maximizer:
 
     def _screened(self, given: int) -> int:
         return max(int(_SCREEN_WORK / self._cost), _PER_START * given)
+
+    def _finished(self, given: int) -> int:
+        return max(4 * self._cells(True), 2 * given)
 
     def _climb(
         self, function: Function, seeds: Peaks, starts: Tensor, accuracy: float, thorough: bool
@@ -183,32 +188,24 @@ class Maximizer:
             points.append(perturb(self._space, starts, cells, self._generator))
         return find_peaks(function, torch.cat(points), self._space, accuracy, thorough)
 
-    def _along_edges(self, function: Function, peaks: Peaks, accuracy: float) -> Peaks:
-        """Scan every edge, if that is affordable, and climb from each high bump on one."""
-        if clock.should_stop() or (edges := self._edges) is None:
-            return peaks
-        shares = torch.linspace(0, 1, _EDGE_POINTS, dtype=edges.dtype, device=edges.device)[:, None]
-        floor, found = peaks.values[0] - _BUMP * peaks.values[0].abs(), [peaks]
-        for block in edges.split(_BLOCK):
-            if clock.should_stop():
-                break
-            points = torch.lerp(block[:, :1], block[:, 1:], shares)
-            values = function(points.flatten(0, 1)).view(len(block), -1)
-            before, middle, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
-            # A peak beside an end shows only as a bend, so every bend that is high enough counts.
-            bent = middle.masked_fill(2 * middle <= before + after, -torch.inf).max(1)
-            rows = (bent.values > floor).nonzero()[:, 0]
-            if len(rows):
-                starts = points[rows, bent.indices[rows] + 1]
-                found.append(screen(function, starts, self._space, accuracy))
-        screened = Peaks.merged(*found)
-        leaders = _near_top(screened).points[: 4 * self._cells(True)]
-        return Peaks.merged(screened, find_peaks(function, leaders, self._space, accuracy, True))
+    def _on_faces(self, function: Function, accuracy: float, given: int) -> Peaks | None:
+        """Score the centre of every face, if that is affordable, and climb from the highest."""
+        if self._centres is None:
+            blocks = self._space.face_centres(int(_FACE_WORK / (self._cost + _CENTRE_COST)))
+            made = list(itertools.takewhile(lambda _: not clock.should_stop(), blocks))
+            self._centres = None if clock.should_stop() else made
+        centres = self._score_in_time(function, self._centres or [])
+        if len(centres.values) == 0:
+            return None
+        starts = centres.highest(self._screened(given)).points
+        return self._screen_and_finish(function, starts, accuracy, given)
 
-    @functools.cached_property
-    def _edges(self) -> Tensor | None:
-        edges = self._space.edge_ends(int(_CORNER_WORK / self._cost))
-        return None if edges is None else edges.to(self._like)
+    def _screen_and_finish(
+        self, function: Function, starts: Tensor, accuracy: float, given: int
+    ) -> Peaks:
+        screened = screen(function, starts, self._space, accuracy)
+        leaders = _unlike(_near_top(screened), self._space, self._finished(given))
+        return Peaks.merged(screened, find_peaks(function, leaders, self._space, accuracy, True))
 
     def _further_passes(
         self,
@@ -221,12 +218,11 @@ class Maximizer:
     ) -> Peaks:
         """While new near misses appear, screen many more starts and finish the best of them."""
         space, cells, seen = self._space, self._cells(True), 1
-        finished = max(4 * cells, 2 * given)
         for done in range(_FURTHER_PASSES * (space.dim > 1)):
             misses = _near_top(peaks).points
             if len(misses) <= seen or (done and peaks.values[0] > enough) or clock.should_stop():
                 break
-            seen, centres = len(misses), misses[:finished]
+            seen, centres = len(misses), misses[: self._finished(given)]
             seeds = self._fresh(function, centres) if done else seeds
             beside = _scored(function, space.coordinate_jumps(centres)[0])
             count = max(2 * cells, min(_STARTS_PER_MISS * seen, self._screened(given)))
@@ -234,11 +230,8 @@ class Maximizer:
                 _unlike(Peaks.joined(seeds, beside), space, count),
                 perturb(space, centres, max(count // 4, 2 * cells), self._generator),
             ]
-            screened = screen(function, torch.cat(starts), space, accuracy)
-            leaders = _near_top(screened).points[:finished]
-            peaks = Peaks.merged(
-                peaks, screened, find_peaks(function, leaders, space, accuracy, True)
-            )
+            found = self._screen_and_finish(function, torch.cat(starts), accuracy, given)
+            peaks = Peaks.merged(peaks, found)
         return peaks
 
     def _finish(self, function: Function, peaks: Peaks, accuracy: float) -> Peaks:
@@ -257,10 +250,8 @@ def _scored(function: Function, points: Tensor) -> Peaks:
 
 
 def _unlike(seeds: Peaks, space: Space, count: int) -> Tensor:
-    """Return the `count` highest seeds, one from each small cell, since jumps lead to the same."""
     seeds = seeds.highest(8 * count)
-    cells, cell = distinct((seeds.points / (_SAME_START * space.scale.to(seeds.points))).round())
-    return seeds.take(best_of_each(seeds.values, cell, len(cells))).highest(count).points
+    return seeds.points[unlike(seeds, space, count)]
 
 
 def _near_top(peaks: Peaks, apart: float = _SAME_HEIGHT) -> Peaks:

@@ -1,5 +1,6 @@
 """Points with the values of a function there, and the choice of starts among them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from ..tensors import distinct, in_chunks, indices
 
 # Neighbours on a line whose values differ by less are one point, since rounding makes false peaks.
 _FLAT = 1e-13
+# A grid that tells seeds apart has this many cells for each seed that is wanted.
+_CELLS_PER_SEED = 64
 
 
 class Peaks(NamedTuple):
@@ -68,6 +71,24 @@ def spread_out(
     )
     leaders = values.topk(max(count // 4, 1)).indices
     return torch.cat([best_of_each(values, cell, count), leaders]).unique()
+
+
+def unlike(seeds: Peaks, space: Space, count: int, taken: Tensor | None = None) -> Tensor:
+    """Return the indices of the `count` highest seeds that lead a cell with no `taken` point.
+
+    Seeds of one cell mostly climb to one peak. The ends of a range are cells of their own.
+    """
+    taken = seeds.points[:0] if taken is None else taken
+    points = torch.cat([taken, seeds.points])
+    values = torch.cat([torch.full_like(taken[:, 0], torch.inf), seeds.values])
+    side = math.ceil((_CELLS_PER_SEED * count) ** (1 / space.dim) / 2)
+    unit = (points - space.low.to(points)) / (2 * space.scale.to(points)) * side
+    cells, cell = distinct(
+        torch.where(space.discrete.to(points.device), points, unit.floor() + unit.ceil())
+    )
+    leaders = best_of_each(values, cell, len(cells))
+    leaders = leaders[leaders >= len(taken)]
+    return leaders[values[leaders].topk(min(count, len(leaders))).indices] - len(taken)
 
 
 def best_of_each(values: Tensor, group: Tensor, count: int) -> Tensor:

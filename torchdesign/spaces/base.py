@@ -1,14 +1,14 @@
 """What every space offers, with defaults that need only a projection."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import is_overridden
+from ..callables import inherit, is_overridden
 from ..errors import SpaceError
 from ..factors import Factors, default_names
 from ..tables.labelled import as_ranges
@@ -31,15 +31,9 @@ _MAX_DRAWN = 2**28
 _REJECTION_BUDGET = 64
 # What built-in spaces state in closed form, and the defaults derive from `project`.
 _SHORTCUTS = (
-    *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step"),
-    *(
-        "draw_points",
-        "corner_points",
-        "edge_ends",
-        "coordinate_jumps",
-        "quadrature_rule",
-        "cube_chart",
-    ),
+    *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step", "rounded"),
+    *("draw_points", "corner_points", "face_centres", "coordinate_jumps"),
+    *("quadrature_rule", "cube_chart"),
 )
 
 
@@ -65,14 +59,10 @@ class Space:
         """A new `project` or `sample` makes a built-in parent's shortcuts wrong."""
         super().__init_subclass__()
         outside_inference(cls)
-        stale = _SHORTCUTS if is_overridden(cls, "project") and not cls._is_listed else ()
-        for name in stale:
-            if not is_overridden(cls, name):
-                setattr(cls, name, vars(Space)[name])
+        if is_overridden(cls, "project") and not cls._is_listed:
+            inherit(cls, {name: vars(Space)[name] for name in _SHORTCUTS})
         if is_overridden(cls, "sample") and not cls._is_listed:
-            for name, member in _BY_SAMPLES.items():
-                if not is_overridden(cls, name):
-                    setattr(cls, name, member)
+            inherit(cls, _BY_SAMPLES)
 
     def __init__(self, ranges: Mapping[str, Sequence[float]] | Sequence[Sequence[float]]) -> None:
         ranges = as_ranges(ranges)
@@ -209,6 +199,10 @@ class Space:
             points.device
         )
 
+    def rounded(self) -> "Space":
+        """Return the same points with a `scale` under which no direction is thin, for climbing."""
+        return self
+
     def mixture_columns(self) -> tuple[int, ...]:
         """Return the columns that form a mixture, if any do."""
         return ()
@@ -240,9 +234,9 @@ class Space:
             return None
         return cartesian([ends[:, None] for ends in torch.stack([self.low, self.high], 1)])
 
-    def edge_ends(self, most: int) -> Tensor | None:
-        """Return the (e, 2, d) ends of at most `most` edges, where no lattice has their middles."""
-        return None
+    def face_centres(self, most: int) -> Iterator[Tensor]:
+        """Yield blocks with a point amid each face, if the lattice lacks them and `most` do."""
+        yield from ()
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return (q, d) feasible points that each set one factor of a point to one of its marks.

@@ -1,8 +1,9 @@
 """A space cut down by constraints."""
 
+import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -269,6 +270,17 @@ class Constrained(Space):
         """Return the base's corners that remain. Climbs find those that the constraints make."""
         corners = self.base.corner_points(most // len(self.constraints))
         return None if corners is None else corners[self._meets(corners)]
+
+    def face_centres(self, most: int) -> Iterator[Tensor]:
+        for block in self.base.face_centres(most // len(self.constraints)):
+            yield block[self._meets(block)]
+
+    def rounded(self) -> Space:
+        twin = copy.copy(self)
+        twin.base = self.base.rounded()
+        twin.scale = twin.base.scale
+        vars(twin).pop("_polytope", None)
+        return self if twin.base is self.base else twin
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         jumps, owner = self.base.coordinate_jumps(points)

@@ -96,6 +96,16 @@ class Product(Space):
         second = None if first is None else self.parts[1].corner_points(most // max(len(first), 1))
         return None if first is None or second is None else cartesian([first, second])
 
+    def face_centres(self, most: int) -> Iterator[Tensor]:
+        for turn, (part, other) in zip((1, -1), (self.parts, self.parts[::-1]), strict=True):
+            for block in part.face_centres(most // other.lattice_size()):
+                marks = other.lattice_points(other.lattice_size(), np.random.default_rng(0))
+                yield cartesian([block, marks][::turn])
+
+    def rounded(self) -> Space:
+        first, second = (part.rounded() for part in self.parts)
+        return self if (first, second) == self.parts else Product(first, second)
+
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         (first, (left,)), (second, (right,)) = self._split(points)
         (one, early), (two, late) = first.coordinate_jumps(left), second.coordinate_jumps(right)

@@ -1,9 +1,9 @@
 """Mixtures: components that add up to a total."""
 
+import copy
 import functools
 import itertools
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,11 @@ from .base import ON_FACE, Space, check_factors
 from .box import box_faces
 from .polytope import Polytope
 from .quadrature import Chart, Rule, cartesian, simplex_rule
+
+# A component's own scale is at least this share of the widest, or projections would lose digits.
+_THINNEST = 1e-3
+# A block of faces runs through every state of this many components.
+_BLOCK_COMPONENTS = 9
 
 
 class Simplex(Space):
@@ -55,29 +60,38 @@ class Simplex(Space):
     @takes_points
     def project(self, points: Tensor) -> Tensor:
         low, high = self.low.to(points), self.high.to(points)
-        return _shift_and_clamp(points, low.expand_as(points), high.expand_as(points), self.total)
+        rates = self.scale.to(points).square()
+        return _shift_and_clamp(points, low, high, self.total, rates)
 
     @takes_points
     def contains(self, points: Tensor) -> Tensor:
         outside = torch.maximum(self.low.to(points) - points, points - self.high.to(points))
-        excess = (points.sum(-1, True) - self.total).abs() / self.dim
+        excess = (points.sum(-1, True) - self.total).abs() / self.scale.sum().item()
         return self.touches_face(
-            points, torch.maximum(outside, excess) / self.scale.to(points)
+            points, torch.maximum(outside / self.scale.to(points), excess)
         ).all(-1)
 
     def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
         at_high, at_low = self.touches_face(points, box_faces(self, points)[1]).chunk(2, -1)
-        reach = 2 * velocity.norm(dim=-1, keepdim=True)
-        return _shift_and_clamp(velocity, -reach * ~at_low, reach * ~at_high, 0.0)
+        scale = self.scale.to(points)
+        reach = 2 * (velocity / scale).norm(dim=-1, keepdim=True) * scale
+        return _shift_and_clamp(velocity, -reach * ~at_low, reach * ~at_high, 0.0, scale.square())
 
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
         normals, slack = box_faces(self, points)
-        across = points.new_full((len(points), 1, self.dim), 1 / math.sqrt(self.dim))
-        off = (self.total - points.sum(-1, True)) / (math.sqrt(self.dim) * self.scale.to(points)[0])
+        scale = self.scale.to(points)
+        across = (scale / scale.norm()).expand(len(points), 1, -1)
+        off = (self.total - points.sum(-1, True)) / scale.norm()
         return torch.cat([normals, across, -across], 1), torch.cat([slack, off, -off], 1)
 
     def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         return self.project(points + step) - points
+
+    def rounded(self) -> Space:
+        twin = copy.copy(self)
+        twin.scale = ((self.high - self.low) / 2).maximum(_THINNEST * self.scale)
+        vars(twin).pop("_polytope", None)
+        return twin
 
     def mixture_columns(self) -> tuple[int, ...]:
         return tuple(range(self.dim))
@@ -128,19 +142,22 @@ class Simplex(Space):
             corners = torch.where((corners - bound).abs() <= slack, bound, corners)
         return distinct(corners)[0]
 
-    def edge_ends(self, most: int) -> Tensor | None:
-        """Along an edge, two components trade an amount and all others are at a bound."""
-        if self.dim < 3 or math.comb(self.dim, 2) * 2 ** (self.dim - 2) > most or self._is_whole:
-            return None
-        ends = cartesian([pair[:, None] for pair in torch.stack([self.low, self.high], 1)])
-        widths, axes, edges = self.high - self.low, identity(self.dim, ends), []
-        for i, j in itertools.combinations(range(self.dim), 2):
-            rest = ends[(ends[:, [i, j]] == self.low[[i, j]]).all(1)]
-            amount = self.total - rest.sum(1, True)
-            taken = torch.stack([(amount - widths[j]).clamp_min(0), amount.minimum(widths[i])], 1)
-            edge = rest[:, None] + taken * axes[i] + (amount[:, None] - taken) * axes[j]
-            edges.append(edge[taken.diff(dim=1).flatten() > ON_FACE * self.scale[0]])
-        return torch.cat(edges).clamp(self.low, self.high)
+    def face_centres(self, most: int) -> Iterator[Tensor]:
+        """On a face, each component is at its low bound, at its high bound, or free."""
+        if 3**self.dim > most or self._is_whole:
+            return
+        states, widths = self.low.new_tensor([[0], [0.5], [1]]), self.high - self.low
+        tail = cartesian([states] * min(self.dim, _BLOCK_COMPONENTS))
+        # Like a centroid, these rates leave a narrow component nearer its middle than a wide one.
+        rates = self.rounded().scale ** 1.5
+        for head in itertools.product([0, 0.5, 1], repeat=self.dim - tail.shape[1]):
+            faces = torch.cat([tail.new_tensor(head).expand(len(tail), -1), tail], 1)
+            low, high = (self.low + widths * ends for ends in (faces.floor(), faces.ceil()))
+            meets = (low.sum(1) < self.total) & (high.sum(1) > self.total)
+            low, high = low[meets], high[meets]
+            yield _shift_and_clamp((low + high) / 2, low, high, self.total, rates).clamp(
+                self.low, self.high
+            )
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Move an amount from one component to another: as much as the bounds allow, and half."""
@@ -182,15 +199,18 @@ class Simplex(Space):
         return rule and Rule(self.low + self.scale * rule.nodes, rule.weights)
 
 
-def _shift_and_clamp(points: Tensor, low: Tensor, high: Tensor, total: float) -> Tensor:
-    """Return clamp(points - t) for the t that gives each row the sum `total`.
+def _shift_and_clamp(
+    points: Tensor, low: Tensor, high: Tensor, total: float, rates: Tensor
+) -> Tensor:
+    """Return clamp(points - t rates) for the t that gives each row the sum `total`.
 
     The sum is piecewise linear in t, with a kink wherever a component meets a bound.
     """
-    kinks, order = torch.cat([points - high, points - low], -1).sort(-1)
-    free = torch.where(order < points.shape[-1], 1, -1).cumsum(-1)[..., :-1]
-    drops = kinks.diff(dim=-1) * free
+    rates = rates / rates.max()
+    kinks, order = (torch.cat([points - high, points - low], -1) / rates.repeat(2)).sort(-1)
+    gaps = kinks.diff(dim=-1)
+    drops = gaps * torch.cat([rates, -rates])[order[..., :-1]].cumsum(-1)
     needed = high.sum(-1, keepdim=True) - total - (drops.cumsum(-1) - drops)
     shares = (needed / drops.clamp_min(TINY)).clamp(0, 1)
-    shift = kinks[..., :1] + (shares * kinks.diff(dim=-1)).sum(-1, keepdim=True)
-    return (points - shift).clamp(low, high)
+    shift = kinks[..., :1] + (shares * gaps).sum(-1, keepdim=True)
+    return (points - shift * rates).clamp(low, high)
