@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import torchdesign as td
 
-from . import peers
+from . import kinetics, peers
 from .problems import ROWS, Row, ball, cube, logistic
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -183,6 +183,25 @@ def solo_lines() -> Iterator[Line]:
         yield Line(f"{name}, after torch", seconds, None, None, "with cached bytecode")
 
 
+def ode_lines() -> Iterator[Line]:
+    """The peer is our own solve of the closed form. Making the model is timed on both sides."""
+    kinetics.oral(closed=False)
+    for name, (make, options) in kinetics.PAIRS.items():
+        (ours, results), (peer, exact) = (
+            timed(
+                lambda seed, m=make, c=closed, o=options: td.optimal_design(*m(c), seed=seed, **o),
+                3,
+            )
+            for closed in (False, True)
+        )
+        assert all(abs(a.value - b.value) < 1e-4 for a, b in zip(results, exact, strict=True))
+        yield Line(f"ODE: {name}", ours, peer, 0.1, "the peer is the closed form")
+    for name, make in kinetics.SOLO.items():
+        ours, results = timed(lambda seed, m=make: td.optimal_design(*m(), seed=seed), 3)
+        assert all(result.status is td.Status.CONVERGED for result in results)
+        yield Line(f"ODE: {name}", ours, None, None, "aim a few seconds")
+
+
 def draw(lines: list[Line], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -212,6 +231,7 @@ def draw(lines: list[Line], path: Path) -> None:
 
 GROUPS = {
     "solo": solo_lines,
+    "ode": ode_lines,
     "step": step_lines,
     "swarm": swarm_lines,
     "exact": exact_lines,

@@ -15,6 +15,8 @@ LAYERS = [
         "gradient_check",
         "runtime",
         "text",
+        "tracing",
+        "dynamics",
         "tables",
         "design",
     ),

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
         SpaceError,
     )
     from .information import information_matrix
-    from .models import GLM, ODE, Formula, Nonlinear, ResponseSurface
+    from .models import GLM, ODE, Dose, Formula, Nonlinear, ResponseSurface
     from .paper.flow import particle_flow
     from .paper.swarm import particle_swarm
     from .report.evaluation import Evaluation
@@ -60,6 +60,7 @@ __all__ = [
     "Design",
     "DesignError",
     "DesignWarning",
+    "Dose",
     "DsOptimality",
     "EOptimality",
     "Evaluation",

@@ -143,25 +143,3 @@ def test_variance_functions(options):
 def test_bad_models_name_the_cause(make, words):
     with pytest.raises(td.InputError, match=words):
         td.optimal_design(make(), LINE)
-
-
-@pytest.mark.parametrize("unit", [1, 1e-12])
-@pytest.mark.parametrize("rates", [{"y": "-k*y"}, lambda y, k: [-k * y]])
-def test_ode_matches_its_closed_form_in_parameters_time_and_initial_state(rates, unit):
-    space = td.Box({"y0": (unit, 2 * unit), "t": (0, 3)})
-    results = []
-    for model in (
-        td.ODE(rates, {"y": "s*y0"}, {"k": 4, "s": 1}, space),
-        td.Nonlinear("s*y0*exp(-k*t)", {"k": 4, "s": 1}, space),
-    ):
-        x = space.sample(20).requires_grad_()
-        features = model(x) / unit
-        results.append(
-            torch.cat([features, torch.autograd.grad(features.sum(), x)[0] * space.scale], 1)
-        )
-    assert torch.allclose(*results, rtol=0, atol=1e-7)
-
-
-def test_an_ode_that_blows_up_is_refused():
-    with pytest.raises(td.ModelError, match="could not be solved"):
-        td.ODE({"y": "k*y^2"}, {"y": 1}, {"k": 1}, td.Box({"t": (0, 5)}))

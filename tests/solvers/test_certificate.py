@@ -16,6 +16,7 @@ from torchdesign.objectives.problem import Particles
 from torchdesign.search.confirmation import confirmed
 from torchdesign.search.maximizer import Maximizer
 from torchdesign.search.peaks import Peaks
+from torchdesign.search.terrain import Terrain
 from torchdesign.tensors import own_grad_mode
 
 NEEDLE = [[-1.0], [0.31234]]
@@ -178,6 +179,6 @@ def test_a_narrow_peak_on_one_of_thousands_of_faces_is_found(free):
         return 1 + 0.01 * torch.exp(-((x - peak) / 0.01).square().sum(1))
 
     start = space.sample(1)
-    search = Maximizer(space, start, np.random.default_rng(0), 50, polynomial=True)
+    search = Maximizer(space, start, np.random.default_rng(0), Terrain(50, is_polynomial=True))
     found = search(function, Peaks(start, function(start)), start, 1e-9)
     assert found.ceiling == pytest.approx(1.01)

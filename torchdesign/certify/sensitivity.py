@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..objectives.problem import Problem
+from ..objectives.terrain import terrain_of
 from ..search.maximizer import Maximizer, Maximum
 from ..search.peaks import Peaks
 
@@ -59,8 +60,8 @@ class SensitivitySearch:
         self.lattice = _Sites(
             problem, space.lattice_points(self.most, generator) if listed is None else listed
         )
-        polynomial = all(basis.model.polynomial_degree() for basis in problem.objective.bases)
-        self._maximizer = Maximizer(space, self.lattice.points, generator, problem.cost, polynomial)
+        terrain = terrain_of(problem.objective.bases, problem.cost)
+        self._maximizer = Maximizer(space, self.lattice.points, generator, terrain)
 
     @functools.cached_property
     def scattered(self) -> _Sites:

@@ -60,7 +60,11 @@ class CandidateSets:
             points = points[torch.cat([values.topk(most * 3 // 4).indices, spread])]
         if space.size is None:
             count = _OFF_LATTICE if free else max(256, 2 * min(self._runs, _MAX_CENTRES))
-            others = here(scatter(space, 16 * count, self._generator))
+            others = here(
+                scatter(
+                    space, 16 * count, self._generator, self._problem.regression.model.dear_columns
+                )
+            )
             points = torch.cat(
                 [points, others[spread_out(others, self.promise(others), count, space)]]
             )

@@ -15,7 +15,7 @@ from ..gradient_check import CURE, lost_factors
 from ..information import as_features
 from ..spaces.base import Space
 from ..tables.table import read_points
-from ..tensors import CPU, EPSILON, outside_inference
+from ..tensors import CPU, EPSILON, indices, outside_inference
 from ..text.names import positions_of
 
 
@@ -38,6 +38,10 @@ class Model(nn.Module):
     rounding_error = EPSILON
     #: Work and memory for one entry of the regression vector, against those of a formula.
     relative_cost = 1
+    #: The factors whose change makes it that dear. Points that share them are cheap.
+    dear_columns: tuple[int, ...] = ()
+    #: Whether `beside_breaks` may know of any.
+    has_breaks = False
 
     def __init__(self, nominal: Tensor | None = None) -> None:
         super().__init__()
@@ -89,6 +93,21 @@ class Model(nn.Module):
     def has_known_noise(self) -> bool:
         """Say whether the mean fixes the variance, as for counts and proportions."""
         return False
+
+    def second_opinion(self) -> "Model | None":
+        """Return this model computed in another way, if its error is more than rounding."""
+        return None
+
+    def beside_breaks(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return points on both sides of each known jump or kink, moved there from `points`.
+
+        Also returns the rows that they came from. Some may lie outside the space.
+        """
+        return points[:0], indices(0, points)
+
+    def remarks(self, points: Tensor) -> list[str]:
+        """Return what an experimenter must know to carry out these runs."""
+        return []
 
     def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         """Return (k, n, r, m) vectors at the (k, m) parameter `values`, or the nominal ones.

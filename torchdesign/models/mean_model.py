@@ -68,11 +68,16 @@ class MeanModel(Model):
     def on_space(self, space: Space) -> Model:
         twin = self._copy()
         twin._read(space, space.factors)
-        if twin._is_programmed() or callable(self._variance_source[0]):
-            points = space.sample(TRIED).to(self.device)
-            twin._check_parameters(points)
-            check_factor_gradients(twin, space, points)
+        twin._check_functions(space)
         return twin
+
+    def _check_functions(self, space: Space) -> None:
+        """Refuse a user's function that has cut a gradient."""
+        if self._is_programmed() or callable(self._variance_source[0]):
+            points = space.sample(TRIED).to(self.device)
+            if self._is_programmed():
+                self._check_parameters(points)
+            check_factor_gradients(self, space, points)
 
     def _is_programmed(self) -> bool:
         """Say whether the mean runs a user's code."""
@@ -80,7 +85,7 @@ class MeanModel(Model):
 
     def _check_parameters(self, points: Tensor) -> None:
         """Refuse a mean that has cut the gradient in some parameter."""
-        if not self._is_programmed() or len(self.nominal) > _MAX_CHECKED:
+        if len(self.nominal) > _MAX_CHECKED:
             return
 
         def mean(theta: Sequence[Tensor]) -> Tensor:
@@ -96,7 +101,7 @@ class MeanModel(Model):
             model = self._copy()
             model._read(None, self._guess_factors(points.shape[-1]))
         vectors = model.vectors_at(points, None)[0].squeeze(1)
-        if not self._is_checked and len(points):
+        if not self._is_checked and len(points) and model._is_programmed():
             model._check_parameters(points.detach().double()[:: 1 + len(points) // TRIED])
             self._is_checked = True
         return vectors
@@ -112,7 +117,7 @@ class MeanModel(Model):
         assert self.factors is not None
         points = check_points(points, self.factors)
         values = (self.nominal[None] if values is None else values).to(points)
-        most = CHUNK // (8 * self.relative_cost)
+        most = CHUNK // 8
         if len(values) * len(points) > most:
             # The graph of the mean is kept for each row, and can be far larger than the result.
             if len(values) > 1:
@@ -138,7 +143,7 @@ class MeanModel(Model):
 
     def _differentiate(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (k n, r) means, and their (k n, r, m) derivatives in the parameters."""
-        if isinstance(self._mean, means.TextMean):
+        if hasattr(self._mean, "with_jacobian"):
             response, gradient = self._mean.with_jacobian(points, values)
             return response.flatten(0, 1), gradient.flatten(0, 1)
         keep_graph = points.requires_grad and torch.is_grad_enabled()

@@ -1,27 +1,41 @@
 """Models whose mean solves an ordinary differential equation."""
 
+import importlib.util
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import ByName, Fallbacks
-from ..errors import DesignError, ModelError
+from ..dynamics.equations import Dosing, Equations, IntegrationError, Opaque
+from ..errors import DesignError, ModelError, unknown_name
 from ..factors import Factors
-from ..gradient_check import CURE
-from ..labelled_levels import by_levels, named_columns
 from ..spaces.base import Space, check_space
 from ..tables.labelled import as_labelled
 from ..tensors import as_number
+from ..text.derivatives import derivative
 from ..text.expression import Expression
+from ..text.operations import Node
+from ..text.trees import variables
 from . import means
+from .base import Model
+from .dose import Dose
 from .mean_model import MeanModel
+from .ode_rates import RateFunction
 
-# An explicit solver that needs more steps has met a stiff system, and its graph would fill memory.
-_MAX_STEPS = 3000
-# A state counts as zero below this share of its typical size.
-_NEGLIGIBLE = 1e-2
+if TYPE_CHECKING:
+    from .ode_mean import OdeMean
+
+# Reading a kept trajectory costs a few times what a formula does. Solving a new one costs as much
+# as so many entries of a formula, and a finite space of so many points may need too many to keep.
+_READ_COST, _SOLVE_COST, _MANY = 4, 2**15, 1000
+# Accuracy stays relative until a state has fallen to this share of its peak: if the response is
+# linear in it, and if a logarithm or a variance magnifies its tail.
+_DEEP, _DEEPEST = 1e-40, 1e-120
+# Points of the space that show the sizes of the states: corners, and others.
+_PROBES = 4
 
 
 class ODE(MeanModel):
@@ -29,11 +43,14 @@ class ODE(MeanModel):
 
     `rates` maps each state to an expression in states, parameters, factors and time; or it is a
     function that takes those by name and returns the rates in the order of `initial`. `initial`
-    maps each state to a number or an expression. `observe` gives the responses as expressions,
-    by default every state. `rtol` is the adaptive solver's tolerance. Needs the `ode` extra.
+    maps each state to a number or an expression. `doses` is a `Dose`, or a list of them. `observe`
+    gives the responses as expressions, by default every state. `rtol` is the relative accuracy of
+    the states and of their derivatives. Needs the `ode` extra.
     """
 
-    relative_cost = 128
+    _mean: "OdeMean"
+    _in_levels: "OdeMean | None"
+    _levels_drive: bool
 
     def __init__(
         self,
@@ -48,6 +65,7 @@ class ODE(MeanModel):
         variance: Any = None,
         covariance: Any = None,
         rtol: float = 1e-9,
+        doses: Dose | Sequence[Dose] = (),
     ) -> None:
         initial, rates = as_labelled(initial) or {}, as_labelled(rates) or rates
         if not initial:
@@ -60,146 +78,191 @@ class ODE(MeanModel):
         )
         if not callable(rates) and (not isinstance(rates, Mapping) or set(rates) != set(initial)):
             raise ModelError(f"rates must have one entry for each of the states {list(initial)}")
-        self.rates, self.initial, self.time = rates, dict(initial), time
-        self.observe = observed
-        self.rtol = as_number(rtol, "rtol")
+        self.rates, self.initial, self.time, self.observe = rates, dict(initial), time, observed
+        self.doses = _read_doses(doses, list(initial))
+        self.rtol = self.rounding_error = as_number(rtol, "rtol")
         if not 1e-13 <= self.rtol <= 1e-3:
             raise ModelError(f"rtol must lie between 1e-13 and 1e-3, not {rtol}")
-        self.rounding_error = self.rtol
-        self._read(space, check_space(space).factors)
+        if importlib.util.find_spec("casadi") is None:
+            raise DesignError(
+                "ODE needs CasADi: install the 'ode' extra, as in pip install '.[ode]'"
+            )
+        self._read(check_space(space), space.factors)
+        if isinstance(self._mean.solver.equations.rates, Opaque):
+            # Each check takes a solution for every parameter, so the points share one setting.
+            points = space.sample(1).repeat(4, 1)
+            points[:, space.factors.index(time)] = space.sample(4)[:, space.factors.index(time)]
+            self._check_parameters(points)
 
-    def _is_programmed(self) -> bool:
-        return callable(self.rates)
+    def on_space(self, space: Space) -> Model:
+        twin = self._copy()
+        if space is self._space and self.nominal.tolist() == self._calibrated:
+            # A solve counts its work, which trajectories from earlier calls must not change.
+            twin._mean = self._mean.changed(solver=self._mean.solver.emptied())
+        else:
+            twin._read(space, space.factors)
+        twin._mean.follows_breaks = twin.has_breaks
+        twin._check_functions(space)
+        return twin
+
+    def forward(self, points: Tensor) -> Tensor:
+        assert self.factors is not None
+        if (
+            getattr(points, "requires_grad", False)
+            and self._levels_drive
+            and torch.is_grad_enabled()
+        ):
+            # Solvers never move a factor that has levels, and do not pay for its derivatives.
+            twin = self._copy()
+            twin._mean = self._in_levels = self._in_levels or self._solved(
+                self._space, every_factor=True
+            )
+            return super(ODE, twin).forward(points)
+        return super().forward(points)
+
+    def second_opinion(self) -> Model:
+        twin = self._copy()
+        twin._mean = self._mean.changed(is_check=True)
+        return twin
+
+    def beside_breaks(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not self.has_breaks:
+            return super().beside_breaks(points, values)
+        return self._mean.beside_events(points, self.nominal[None] if values is None else values)
+
+    def remarks(self, points: Tensor) -> list[str]:
+        return [
+            f"The sample at {self.time} = {time:.6g} is to be taken just "
+            f"{'before' if is_before else 'after'} the dose or switch at that time."
+            for time, is_before in self._mean.sides(points, self.nominal[None])
+        ]
 
     def _make_mean(self, space: Space | None, factors: Factors) -> means.Mean:
         assert space is not None
         if space.low[factors.index(self.time)] < 0:
             raise ModelError(f"the states start at time 0, so {self.time} cannot be negative")
-        solution = _Solution(self, factors)
-        solution.measure(space.sample(16).to(self.device), self.nominal.double())
-        return solution
+        mean = self._solved(space)
+        self._space, self._calibrated = space, self.nominal.tolist()
+        self._in_levels = None
+        equations = mean.solver.equations
+        driving = [name for name in equations.inputs if name in factors.names]
+        self._levels_drive = bool({*driving} - {*equations.factors, *factors.labels})
+        self.has_breaks = mean.solver.has_events
+        self.dear_columns = tuple(map(factors.index, equations.factors))
+        is_varied = equations.factors or (driving and (space.size or 0) > _MANY)
+        width = len(self.nominal) * len(self.observe)
+        self.relative_cost = max(_READ_COST, _SOLVE_COST // width * bool(is_varied))
+        return mean
 
+    def _solved(self, space: Space, every_factor: bool = False) -> "OdeMean":
+        from ..dynamics.accuracy import Accuracy
+        from ..dynamics.solver import Solver
+        from .ode_mean import Cases, OdeMean, explained
 
-def _expression(value: Any, known: Sequence[str], factors: Factors) -> Expression:
-    return Expression(
-        value if isinstance(value, str) else repr(as_number(value, "a state")), known, factors
-    )
-
-
-class _Solution:
-    """Solves all rows as one batch, each on its own clock rescaled to [0, 1]."""
-
-    def __init__(self, model: ODE, factors: Factors) -> None:
-        self._factors, self._names, self._states = factors, model.parameter_names, [*model.initial]
-        self._time, self._rtol = model.time, model.rtol
-        given = [*factors.names, *self._names]
-        known = [*given, *self._states]
+        factors, column, states = space.factors, space.factors.index(self.time), list(self.initial)
+        nominal = dict(zip(self.parameter_names, self.nominal.tolist(), strict=True))
+        known = [*factors.names, *nominal, *states]
         if len(set(known)) < len(known):
             twice = next(name for name in known if known.count(name) > 1)
             raise ModelError(f"{twice!r} names more than one of the factors, parameters and states")
-        self._initial = [_expression(value, given, factors) for value in model.initial.values()]
-        self._observe = [Expression(text, known, factors) for text in model.observe]
-        self._rates: ByName | list[Expression]
-        if callable(model.rates):
-            self._rates = ByName(model.rates, "the function of rates", (), known)
+        points = _probes(space, column)
+        equations = self._equations(space, points, every_factor)
+        points = points[1:3] if isinstance(equations.rates, Opaque) else points
+        responses = [Expression(text, known, factors).tree for text in self.observe]
+        observed = [state for state in states if any(state in variables(r) for r in responses)]
+        slopes = [derivative(response, state) for response in responses for state in observed]
+        is_plain = all(variables(slope).isdisjoint(states) for slope in slopes) and (
+            self.family in ("gaussian", "normal") and self._variance_source[0] is None
+        )
+        accuracy = Accuracy(
+            self.rtol,
+            [states.index(state) for state in observed],
+            float(space.low[column]),
+            _DEEP if is_plain else _DEEPEST,
+            space.scale[[factors.index(name) for name in equations.factors]].numpy(),
+        )
+        cases = Cases(space, self.parameter_names, equations.inputs, self.time)
+        try:
+            solver = Solver(equations, accuracy, cases(points, self.nominal[None])[0])
+        except IntegrationError as failure:
+            raise explained(failure, equations, factors, nominal) from None
+        mean = OdeMean(solver, cases, responses, observed, factors, nominal)
+        mean.with_jacobian(points, self.nominal[None].to(points))
+        return mean
+
+    def _equations(self, space: Space, points: Tensor, every_factor: bool) -> Equations:
+        factors, names, states = space.factors, self.parameter_names, tuple(self.initial)
+        given = [*factors.names, *names]
+
+        def tree(value: Any, what: str, known: Sequence[str] = given) -> Node:
+            if not isinstance(value, str):
+                return as_number(value, what)
+            found = Expression(value, known, factors).tree
+            if known is given and self.time in variables(found):
+                raise ModelError(f"{what} cannot depend on the sampling time, {self.time}")
+            return found
+
+        initial = [tree(value, "an initial state") for value in self.initial.values()]
+        doses = [
+            Dosing(
+                states.index(dose.state),
+                tree(dose.amount, "a dose's amount"),
+                tree(dose.at, "a dose's time"),
+                tree(dose.duration, "a dose's duration"),
+                tree(dose.every or 0, "the time between doses"),
+                math.inf if dose.count == math.inf else tree(dose.count, "the count of doses"),
+            )
+            for dose in self.doses
+        ]
+        if callable(self.rates):
+            function = RateFunction(self.rates, [*given, *states], states, factors, self.time)
+            rates = function.read(_examples(function.arguments, points, space, self))
         else:
-            self._rates = [
-                _expression(model.rates[state], known, factors) for state in self._states
-            ]
-        self._sizes: Tensor | None = None
-        self._fallbacks = Fallbacks()
+            rates = [tree(self.rates[state], "a rate", [*given, *states]) for state in states]
+        trees = [*initial, *(part for dose in doses for part in dose[1:])]
+        trees += rates.arguments if isinstance(rates, Opaque) else rates
+        used = frozenset().union(*map(variables, trees)) - {self.time}
+        parameters, driving = (
+            tuple(n for n in kind if n in used) for kind in (names, factors.names)
+        )
+        moving = tuple(
+            name
+            for name in driving
+            if name not in factors.labels
+            and (every_factor or not space.discrete[factors.index(name)])
+        )
+        return Equations(
+            self.time, states, rates, initial, doses, parameters + driving, parameters, moving
+        )
 
-    def measure(self, points: Tensor, nominal: Tensor) -> None:
-        """Find each state's typical size, so that the error control is free of units."""
-        with torch.no_grad():
-            values = self._values(points, [value.expand(len(points)) for value in nominal])
-            sizes = torch.maximum(self._start(values).abs(), self._solve(values).abs()).amax(
-                1, True
-            )
-        self._sizes = torch.where(sizes > 0, sizes, sizes.max().clamp_min(1e-100))
 
-    def __call__(self, points: Tensor, theta: Sequence[Tensor]) -> Tensor:
-        values = self._values(points, theta)
-        values |= dict(zip(self._states, self._solve(values).unbind(), strict=True))
-        return torch.stack([e(values, theta[0]) for e in self._observe], 1)
+def _read_doses(doses: Any, states: list[str]) -> tuple[Dose, ...]:
+    listed = tuple(doses) if np.iterable(doses) else () if doses is None else (doses,)
+    for dose in listed:
+        if not isinstance(dose, Dose):
+            raise ModelError(f"doses must be a list such as [Dose('gut', 100)], but holds {dose!r}")
+        if dose.state not in states:
+            raise ModelError("a dose goes into an " + unknown_name(dose.state, states, "state"))
+    return listed
 
-    def _values(self, points: Tensor, theta: Sequence[Tensor]) -> dict[str, Tensor]:
-        return self._factors.columns(points) | dict(zip(self._names, theta, strict=True))
 
-    def _start(self, values: dict[str, Tensor]) -> Tensor:
-        return torch.stack([e(values, values[self._time]) for e in self._initial])
+def _probes(space: Space, time: int) -> Tensor:
+    """Return corners and other points of the space, each as late as it can be."""
+    ends = torch.stack([space.low, space.high])
+    shares = np.random.default_rng(0).integers(2, size=(_PROBES - 2, space.dim))
+    points = torch.cat([ends, space.in_bounding_box(shares.astype(float)), space.sample(_PROBES)])
+    points[:, time] = space.high[time]
+    return space.project(points)
 
-    def _slopes(self, values: dict[str, Tensor], clock: Tensor, states: Tensor) -> Tensor:
-        end = values[self._time]
-        now = values | dict(zip(self._states, states.unbind(), strict=True))
-        now[self._time] = clock * end
-        if isinstance(self._rates, list):
-            return end * torch.stack([rate(now, end) for rate in self._rates])
-        function = self._rates
 
-        def on_rows(rows: Tensor | slice, fixed: dict[str, Tensor]) -> Tensor:
-            chosen = {name: value[rows] for name, value in now.items()} | fixed
-            return self._stacked(function(named_columns(chosen, self._factors), None), end[rows]).T
-
-        def by_level() -> Tensor:
-            points = torch.stack([values[name] for name in self._factors.names], 1)
-            return by_levels(on_rows, points, self._factors, set(function.named) - {self._time})
-
-        return self._fallbacks(
-            [lambda: on_rows(slice(None), {}), by_level],
-            lambda error: ModelError(
-                f"the function of rates failed: {error}. It gets many runs at once, so choose "
-                f"between cases with torch.where. {CURE}"
-            ),
-        ).T
-
-    def _stacked(self, rates: Any, end: Tensor) -> Tensor:
-        if isinstance(rates, Mapping):
-            rates = [rates[state] for state in self._states]
-        rates = [rates] if isinstance(rates, Tensor) and rates.ndim < 2 else list(rates)
-        if len(rates) != len(self._states):
-            raise ModelError(
-                f"the function must return {len(self._states)} rates, one for each state"
-            )
-        return torch.stack([end * rate for rate in rates])
-
-    def _solve(self, values: dict[str, Tensor]) -> Tensor:
-        try:
-            from torchdiffeq import odeint
-        except ImportError:
-            raise DesignError("ODE needs torchdiffeq: install the 'ode' extra") from None
-
-        start = self._start(values)
-        sizes = self._sizes
-        if sizes is None:
-            slopes = self._slopes(values, start.new_zeros(()), start)
-            sizes = torch.where(start.any(), start.abs().max(), slopes.abs().max()).clamp_min(
-                1e-100
-            )
-        sizes = sizes.to(start)
-        # The largest error decides: a mean over rows would let one fast row go wrong. The last
-        # step ends at time 1, for the rates may be undefined beyond it.
-        options = {
-            "norm": lambda error: error.abs().max(),
-            "first_step": 1e-3,
-            "max_num_steps": _MAX_STEPS,
-            "step_t": start.new_ones(1),
-        }
-        try:
-            with start.device:
-                path = odeint(
-                    lambda clock, scaled: self._slopes(values, clock, scaled * sizes) / sizes,
-                    start / sizes,
-                    start.new_tensor([0.0, 1.0]),
-                    rtol=self._rtol,
-                    atol=self._rtol * _NEGLIGIBLE,
-                    method="dopri8",
-                    options=options,
-                )
-        except AssertionError as error:
-            raise ModelError(
-                f"the differential equation could not be solved up to {self._time} = "
-                f"{values[self._time].max().item():g}: it is stiff, blows up or becomes undefined "
-                f"({str(error).split(':')[0]})"
-            ) from None
-        return path[-1] * sizes
+def _examples(arguments: Sequence[str], points: Tensor, space: Space, model: ODE) -> Tensor:
+    """Return rows of plausible arguments for a function of rates."""
+    generator, count = np.random.default_rng(0), len(points)
+    columns = {name: torch.from_numpy(generator.uniform(0.1, 0.9, count)) for name in model.initial}
+    columns |= {
+        n: v.expand(count)
+        for n, v in zip(model.parameter_names, model.nominal.cpu().double(), strict=True)
+    }
+    columns |= space.factors.columns(points)
+    columns[model.time] = columns[model.time] * torch.from_numpy(generator.random(count))
+    return torch.stack([columns[name] for name in arguments], 1)

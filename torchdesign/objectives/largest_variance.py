@@ -13,6 +13,7 @@ from ..tensors import distinct
 from .determinant import Determinant
 from .leaf import pseudo_inverse_root
 from .protocol import Objective
+from .terrain import terrain_of
 from .variance import Variances
 from .whitening import Basis
 
@@ -64,13 +65,12 @@ class LargestVariance(Variances):
             vectors = basis.features(sites, True)
             return (vectors.flatten(1, 2) @ scaled).view(vectors.shape).square().sum((2, 3)).amax(0)
 
-        space, polynomial = basis.space, basis.model.polynomial_degree() is not None
-        known = self._sites
+        space, known = basis.space, self._sites
         if space.size is None:
             others = torch.cat([basis.anchors, points])
             known = torch.cat([known, others[space.contains(others)]])
-        cost = basis.width * basis.model.relative_cost
-        search = Maximizer(space, points, np.random.default_rng(len(known)), cost, polynomial)
+        terrain = terrain_of([basis], basis.width * basis.model.relative_cost)
+        search = Maximizer(space, points, np.random.default_rng(len(known)), terrain)
         nearly_worst = self._sites[pieces.amin(0).argsort()[: 4 * basis.size]]
         sites, values = search(
             variance, Peaks(known, variance(known)), nearly_worst, _WORSE, thorough=thorough

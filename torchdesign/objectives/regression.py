@@ -11,9 +11,9 @@ from torch import Tensor
 from ..models.adapter import as_model
 from ..models.base import Coding, Model
 from ..runtime import clock
-from ..search.sampling import scatter
+from ..search.sampling import SHARED, scatter
 from ..spaces.base import Space
-from ..tensors import require_float64
+from ..tensors import distinct, require_float64
 from .protocol import Objective
 from .whitening import Basis, check_size
 
@@ -23,6 +23,8 @@ _CONCENTRATED = 0.3
 _ZOOMS = 40
 # Anchors that a basis for scoring adds to a design's own points.
 _LIGHT_ANCHORS = 32
+# The first anchors, which are the lattice, are moved to the model's breaks. So many of those stay.
+_BROKEN, _MAX_BREAKS = 81, 2**12
 
 
 #: From a whitened model to an objective with one result for each of its scenarios.
@@ -63,7 +65,10 @@ class Regression:
         if anchors is None:
             generator = np.random.default_rng(0)
             spread = scatter(
-                space, max(512, 48 * space.dim, 8 * len(bound.parameter_names)), generator
+                space,
+                max(512, 48 * space.dim, 8 * len(bound.parameter_names)),
+                generator,
+                bound.dear_columns,
             )
             anchors = torch.cat([space.lattice_points(256, generator), spread])
         return cls(bound, space, anchors.to(device), bound.coded_on(space))
@@ -79,9 +84,9 @@ class Regression:
 
     def basis(self, values: Tensor | None = None) -> Basis:
         """Whiten the model at (k, m) parameter `values`, zooming in on its narrow features."""
-        basis = Basis(self.model, self.coding, self.space, values, self.anchors)
         if self.space.size is not None:
-            return basis
+            return self.light_basis(values, self.anchors)
+        basis = self.light_basis(values, torch.cat([self.anchors, self._breaks(values)]))
         generator, calm = np.random.default_rng(0), 0
         if basis.leverage.max() < _CONCENTRATED:
             return basis
@@ -92,7 +97,7 @@ class Regression:
             return basis
         for _ in range(_ZOOMS):
             leaders = basis.leverage.topk(min(16, 2 * basis.size)).indices
-            cloud = _cloud(self.space, basis.anchors[leaders], generator)
+            cloud = _cloud(self.space, basis.anchors[leaders], generator, self.model.dear_columns)
             heights = basis.features(cloud).square().sum((2, 3)).amax(0) / len(basis.anchors)
             rank, top = basis.rank, basis.leverage.max()
             basis = Basis(
@@ -105,6 +110,12 @@ class Regression:
                 return basis
         raise basis.unbounded(basis.anchors[basis.leverage.argmax()])
 
+    def _breaks(self, values: Tensor | None) -> Tensor:
+        """Return points beside the model's jumps and kinks, where optima often lie."""
+        beside = self.model.beside_breaks(self.anchors[:_BROKEN], values)[0]
+        beside = distinct(beside[self.space.contains(beside)])[0] if len(beside) else beside
+        return beside[:: 1 + len(beside) // _MAX_BREAKS]
+
     def light_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a quick basis on `points` alone. It loses whatever they cannot estimate."""
         return Basis(self.model, self.coding, self.space, values, points)
@@ -116,8 +127,12 @@ class Regression:
         return self.with_anchors(points).basis(values) if basis.null.any() else basis
 
 
-def _cloud(space: Space, centres: Tensor, generator: np.random.Generator) -> Tensor:
+def _cloud(
+    space: Space, centres: Tensor, generator: np.random.Generator, dear: tuple[int, ...]
+) -> Tensor:
     origins = centres.repeat_interleave(64, 0)
     sizes = 10 ** -generator.uniform(0.5, 16, (len(origins), 1))
     steps = torch.from_numpy(sizes * generator.standard_normal(tuple(origins.shape))) * space.scale
+    # Most points keep their centre's setting of the factors that are dear to change.
+    steps[:, dear] *= torch.from_numpy(np.arange(len(steps)) % SHARED == 0)[:, None]
     return space.slide_within(origins, steps.to(origins))

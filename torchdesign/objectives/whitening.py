@@ -1,5 +1,6 @@
 """A model in coordinates where its information matrices are well conditioned."""
 
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +14,7 @@ from ..information import check_finite, moment_root, moments
 from ..models.base import Coding, Model, describe_parameters
 from ..runtime import clock
 from ..spaces.base import Space
-from ..tensors import CHUNK, TINY, identity, in_chunks, row_sums
+from ..tensors import CHUNK, EPSILON, TINY, identity, in_chunks, row_sums
 from ..text.names import positions_of
 
 # A Newton step on m(m + 1)/2 support points outgrows 4 GB soon after this many parameters.
@@ -28,6 +29,8 @@ _SAFE_PIVOT = 1e-3
 # Far from a scenario's peak its entries are so small that their products are subnormal, and fifty
 # times slower. Below this they are set to zero, though not their gradients.
 _NEGLIGIBLE = 1e-70
+# Anchors and scenarios at which a solver's error is measured.
+_CHECKED, _CHECKED_SCENARIOS = 256, 8
 # Rough nanoseconds for one call of a formula, and for each entry that it returns.
 _CALL_WORK, _ENTRY_WORK = 5e5, 50
 
@@ -76,20 +79,37 @@ class Basis:
         self.leverage = leverage.amax(0)
         kept = spectrum > 0
         self.rank = int(kept.sum())
-        #: The relative error of a whitened vector.
-        self.noise = self._model.rounding_error * float(
+        self._condition = float(
             (spectrum.amax(1, True) / spectrum)[kept].max() if kept.any() else 1
         )
         self._coding = None if coding.matrix is None else coding.matrix.to(anchors)
         self.transform = self._whitener if self._coding is None else self._coding @ self._whitener
         self.log_determinant = coding.log_determinant - (self._scales * spectrum).log().sum(-1)
 
+    @functools.cached_property
+    def noise(self) -> float:
+        """The relative error of a whitened vector.
+
+        A solver's errors keep nearly to the relations between the sensitivities, so they are
+        measured here. Magnifying them by the condition number would overstate them by as much.
+        """
+        other = self._model.second_opinion()
+        if other is None:
+            return self._model.rounding_error * self._condition
+        count = _CHECKED // 16 if other.dear_columns else _CHECKED
+        points = self.anchors[:: 1 + len(self.anchors) // count]
+        chosen = slice(None, None, 1 + self.count // _CHECKED_SCENARIOS)
+        values = None if self.values is None else self.values[chosen]
+        errors = (self._raw(points, chosen) - other.vectors_at(points, values)).flatten(1, 2)
+        worst = (errors @ self._whitener[chosen]).abs().nan_to_num(1.0).max()
+        return 2 * float(worst) + EPSILON * self._condition
+
     def _raw(self, points: Tensor, scenarios: slice, mean: bool = False) -> Tensor:
         if points is self.anchors and not mean and self._kept is not None:
             return self._kept[scenarios]
         values = None if self.values is None else self.values[scenarios]
         features = self._model.vectors_at(points, values, mean)
-        clock.spend((_CALL_WORK + _ENTRY_WORK * features.numel()) * self._model.relative_cost)
+        clock.spend(_CALL_WORK + _ENTRY_WORK * features.numel())
         if not torch.isfinite(features.detach().sum()):
             index = int((~features.isfinite()).flatten(1).any(1).long().argmax())
             context = self.context(index + (scenarios.start or 0))

@@ -15,6 +15,7 @@ from ..search.local_ascent import Function, by_differences
 from ..search.maximizer import Maximizer
 from ..search.peaks import Peaks
 from ..search.sampling import on_lines
+from ..search.terrain import Terrain
 from ..spaces.box import Box
 from ..tensors import identity, in_chunks
 from .local_optima import LocalOptima
@@ -68,7 +69,7 @@ class Adversary:
         self.box = ParameterBox(ranges, regression.model)
         self.optima = LocalOptima(inner, regression, self.box) if standardized else None
         #: Whether the last thorough search met so many dips that it may have missed the deepest.
-        self.is_unsure = False
+        self.is_unsure, self._cost = False, 0.0
 
     def levels(self, cases: Tensor, design: Particles, needs_all: bool) -> Tensor:
         """Return the design's (k,) log information; `needs_all` if M may not be singular."""
@@ -138,6 +139,8 @@ class Adversary:
             known = Peaks(probe, badness(probe))
         # Its gradient costs another case for each parameter, and that twice.
         cost = (meter.work - before) / len(probe) / _WORK_PER_COST * (1 + self.box.unit.dim)
+        # A model that keeps its solutions shows their cost only the first time.
+        cost = self._cost = max(cost, self._cost * (self.regression.model.relative_cost > 1))
         count, generator = (
             int(min(_GRID, max(_PROBED, _GRID * _CHEAP / cost))),
             np.random.default_rng(len(starts)),
@@ -146,7 +149,7 @@ class Adversary:
         lines = on_lines(self.box.unit, starts, count, generator)
         others = torch.cat([self.box.grid(count), lines])
         known = Peaks.joined(known, Peaks(others, in_chunks(badness, others, int(4 * cost))))
-        search = Maximizer(self.box.unit, starts, generator, cost)
+        search = Maximizer(self.box.unit, starts, generator, Terrain(cost))
         dips = search(badness, known, starts, _WORSE, thorough=thorough).peaks
         if thorough:
             dips, self.is_unsure = confirmed(badness, dips, self.box.unit, generator, cost, _WORSE)

@@ -84,7 +84,9 @@ def _heights(result: Result, points: Tensor) -> np.ndarray:
 
 
 def _along(result: Result, origin: Tensor, column: int) -> Tensor:
-    points = origin.repeat(len(values := _values_of(result, column, 400)), 1)
+    # One factor alone may be a time with a narrow peak after each of many doses.
+    count = 2000 if (~result.space.discrete).sum() == 1 else 400
+    points = origin.repeat(len(values := _values_of(result, column, count)), 1)
     points[:, column] = values
     # In a mixture one component cannot change alone.
     return result.space.project(points) if _is_flat(result.space) else points

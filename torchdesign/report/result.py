@@ -106,6 +106,8 @@ class Result:
             "Worst at " + ", ".join(f"{name} = {value:.5g}" for name, value in case.items())
             for case in self.worst_parameters[:8]
         ]
+        with own_grad_mode():
+            lines += self._solution.problem.regression.model.remarks(design.points)
         return lines + [self.status.value] * (
             self.status not in (Status.CONVERGED, Status.FINISHED)
         )

@@ -9,6 +9,7 @@ from ..tensors import distinct
 from .local_ascent import Function
 from .maximizer import Maximizer
 from .peaks import Peaks
+from .terrain import Terrain
 
 # A search that ends at more different peaks than this has seldom found any of them twice. Points
 # in one cell of this width, in unit coordinates, count as one.
@@ -32,7 +33,7 @@ def confirmed(
     while (tops > tops.max() - _SAME_HEIGHT).sum() < _AGREEING:
         if len(tops) == _MOST_SEARCHES or clock.should_stop():
             return peaks, True
-        search = Maximizer(space, peaks.points, generator, cost)
+        search = Maximizer(space, peaks.points, generator, Terrain(cost))
         found = search(function, nothing, space.draw_points(_RUGGED, generator), accuracy).peaks
         peaks, tops = Peaks.merged(peaks, found), torch.cat([tops, found.values[:1]])
     return peaks, False

@@ -22,7 +22,8 @@ from .coordinate_ascent import compass, hill_climb
 from .local_ascent import Function
 from .multistart import find_peaks, screen
 from .peaks import Peaks, spread_out, unlike
-from .sampling import on_lines, perturb, scatter
+from .sampling import SHARED, on_lines, perturb, scatter
+from .terrain import Terrain
 
 # Budgets of work, in entries of regression vectors: for the fresh points of one pass, for the
 # starts that are climbed to the end and those that are screened, and for a sweep over all corners.
@@ -40,6 +41,8 @@ _NEAR_MISS, _STARTS_PER_MISS, _FURTHER_PASSES = 0.1, 32, 2
 # Heights that differ by less are taken for one peak or its mirror images: in counting near misses,
 # and in remembering peaks.
 _SAME_HEIGHT, _SAME_PEAK = 1e-5, 1e-9
+# And for the peaks that are checked without derivatives.
+_CHECK_WORK = 2**15
 # High points that are kept, and peaks that the compass search checks in at most so many steps.
 _REMEMBERED, _CHECKED, _COMPASS_STEPS = 2**13, 16, 100
 
@@ -68,8 +71,7 @@ class Maximum(NamedTuple):
 class Maximizer:
     """Maximises functions on `space` that resemble each other, and remembers their peaks.
 
-    A function maps (n, d) points to (n,) values, at a `cost` in entries of regression vectors for
-    each. A `polynomial` has no narrow peaks. Tensors are made on the device of `like`.
+    A function maps (n, d) points to (n,) values. Tensors are made on the device of `like`.
     """
 
     def __init__(
@@ -77,11 +79,10 @@ class Maximizer:
         space: Space,
         like: Tensor,
         generator: np.random.Generator,
-        cost: float,
-        polynomial: bool = False,
+        terrain: Terrain,
     ) -> None:
         self._space, self._like, self._generator = space.rounded(), like, generator
-        self._cost, self._polynomial = cost, polynomial
+        self._terrain, (self._cost, self._polynomial, self._dear, _) = terrain, terrain
         self._memory = like.new_zeros(0, space.dim)
         self._centres: list[Tensor] | None = None
 
@@ -106,7 +107,7 @@ class Maximizer:
             scored = known if torch.equal(known.points, listed) else _scored(function, listed)
             peaks = scored.highest(_REMEMBERED)
             return Maximum(peaks, float(peaks.values[0]), Method.ENUMERATED)
-        seeds = known
+        seeds, plain, function = known, function, self._terrain.climbable(function, self._space)
         if thorough:
             seeds = Peaks.joined(known, self._corners(function), self._fresh(function, starts))
         given = len(starts)
@@ -118,6 +119,11 @@ class Maximizer:
             if on_faces is None or not self._polynomial:
                 peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
             peaks = self._finish(function, peaks, accuracy)
+        if self._terrain.breaks is not None:
+            places = self._terrain.settled(
+                plain, peaks.points[: self._finished(given)], self._space
+            )
+            peaks = Peaks.ranked(places, plain(places))
         most = max(_THOROUGH_CELLS, self._screened(given))
         self._memory = _near_top(Peaks.merged(peaks, resting), _SAME_PEAK).points[:most]
         top = float(peaks.values[0])
@@ -142,9 +148,11 @@ class Maximizer:
 
         def blocks() -> Iterator[Tensor]:
             for _ in range(max(1, int(most // size))):
-                yield scatter(self._space, size, self._generator)
+                yield scatter(self._space, size, self._generator, self._dear)
             if self._space.dim > 1 and not self._polynomial:
-                yield on_lines(self._space, centres, size, self._generator)
+                yield on_lines(
+                    self._space, centres, size // (SHARED if self._dear else 1), self._generator
+                )
 
         return self._score_in_time(function, blocks())
 
@@ -186,7 +194,8 @@ class Maximizer:
         points = [best.points, starts]
         if thorough and self._space.dim > 1 and not self._polynomial:
             points.append(perturb(self._space, starts, cells, self._generator))
-        return find_peaks(function, torch.cat(points), self._space, accuracy, thorough)
+        starts = self._terrain.thinned(torch.cat(points), self._space)
+        return find_peaks(function, starts, self._space, accuracy, thorough)
 
     def _on_faces(self, function: Function, accuracy: float, given: int) -> Peaks | None:
         """Score the centre of every face, if that is affordable, and climb from the highest."""
@@ -203,8 +212,11 @@ class Maximizer:
     def _screen_and_finish(
         self, function: Function, starts: Tensor, accuracy: float, given: int
     ) -> Peaks:
-        screened = screen(function, starts, self._space, accuracy)
+        screened = screen(
+            function, self._terrain.thinned(starts, self._space), self._space, accuracy
+        )
         leaders = _unlike(_near_top(screened), self._space, self._finished(given))
+        leaders = self._terrain.thinned(leaders, self._space)
         return Peaks.merged(screened, find_peaks(function, leaders, self._space, accuracy, True))
 
     def _further_passes(
@@ -238,8 +250,8 @@ class Maximizer:
         """Check without derivatives that the leaders are peaks."""
         if self._polynomial or self._space.size is not None:
             return peaks
-        leaders = _near_top(peaks).take(slice(_CHECKED))
-        steps = compass(self._space)
+        count = min(_CHECKED, max(2, int(_CHECK_WORK / self._cost)))
+        leaders, steps = _near_top(peaks).take(slice(count)), compass(self._space)
         return Peaks.merged(
             peaks, hill_climb(function, leaders, steps, accuracy / 10, _COMPASS_STEPS)
         )

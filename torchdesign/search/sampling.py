@@ -1,5 +1,7 @@
 """Random points from which a search starts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,10 +12,22 @@ from ..spaces.base import Space
 _DECADES = 12
 # Twin peaks lie between these powers of ten apart, in unit coordinates.
 _TWIN_DISTANCE = (-1.3, -0.2)
+#: Points that share one setting of the factors that are dear to change.
+SHARED = 8
 
 
-def scatter(space: Space, count: int, generator: np.random.Generator) -> Tensor:
-    """Return about `count` feasible points: half evenly spread, half on faces and near ends."""
+def scatter(
+    space: Space, count: int, generator: np.random.Generator, dear: Sequence[int] = ()
+) -> Tensor:
+    """Return about `count` feasible points: half evenly spread, half on faces and near ends.
+
+    Groups of them share one setting of the `dear` factors.
+    """
+    if dear:
+        points = scatter(space, count, generator)
+        leaders = points[::SHARED].repeat_interleave(SHARED, 0)[: len(points)]
+        points[:, dear] = leaders[:, dear]
+        return torch.where(space.contains(points)[:, None], points, leaders)
     if space.size is not None:
         return space.draw_points(count, generator)
     half, dim = count // 2, space.dim

@@ -62,7 +62,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 }
 _UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan asin acos atan sinh cosh tanh erf"
 FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
-    **{name: (1, getattr(torch, name)) for name in [*_UNARY.split(), "sigmoid", "logit"]},
+    **{name: (1, getattr(torch, name)) for name in [*_UNARY.split(), "sigmoid", "logit", "lgamma"]},
     "floor": (1, _floor),
     "ln": (1, torch.log),
     "expit": (1, torch.sigmoid),
@@ -97,6 +97,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # gradient must not reach the variable.
     "Gate": lambda test, x: torch.where(test != 0, x, x.detach()) if x.requires_grad else x,
     "Sign": torch.sign,
+    "Digamma": torch.digamma,
+    "Trigamma": functools.partial(torch.polygamma, 1),
     # The logarithm of a power's base, where 0^h log 0 has the limit 0.
     "LogBase": lambda base: base.masked_fill(base == 0, 1.0).log(),
 }

@@ -19,6 +19,7 @@ _FUNCTIONS = {
     **{"ln": "np.log", "asin": "np.arcsin", "acos": "np.arccos", "atan": "np.arctan"},
     **{"min": "np.minimum", "max": "np.maximum", "And": "np.minimum", "Or": "np.maximum"},
     **{name: f"scipy.special.{name}" for name in ("erf", "expit", "logit")},
+    "lgamma": "scipy.special.gammaln",
     **{"sigmoid": "scipy.special.expit", "normal_cdf": "scipy.special.ndtr"},
 }
 # Digits of a numeric level that survive any spreadsheet.

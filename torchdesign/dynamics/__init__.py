@@ -1,0 +1,1 @@
+"""Differential equations with doses and switches, solved together with their sensitivities."""

@@ -1,0 +1,72 @@
+"""Rates that are given as a function, turned into trees wherever that can be done."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..callables import ByName
+from ..dynamics.equations import Opaque
+from ..errors import DesignError, ModelError
+from ..factors import Factors
+from ..labelled_levels import named_columns, plain
+from ..runtime import clock
+from ..text.operations import Node
+from ..tracing.recorder import UntraceableError
+from ..tracing.trace import trace
+
+
+class RateFunction:
+    """A user's function, as one from the (k,) values of all `names` to the (n,) rates."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        names: Sequence[str],
+        states: Sequence[str],
+        factors: Factors,
+        time: str,
+    ) -> None:
+        self._function = ByName(function, "the function of rates", (), names)
+        self._states, self._time = states, time
+        self.arguments = tuple(self._function.named) or (time,)
+        levels = {k: v for k, v in factors.levels.items() if k != time and k in self.arguments}
+        labels = {k: v for k, v in factors.labels.items() if k in self.arguments}
+        self._factors = replace(factors, levels=levels, labels=labels)
+
+    def __call__(self, values: Tensor, fixed: Mapping[str, Tensor] | None = None) -> Tensor:
+        columns = dict(zip(self.arguments, values[:, None], strict=True)) | dict(fixed or {})
+        rates = plain(self._function(named_columns(columns, self._factors), None))
+        if isinstance(rates, Mapping):
+            rates = [rates[state] for state in self._states]
+        rates = list(rates) if np.iterable(rates) else [rates]
+        if len(rates) != len(self._states):
+            raise ModelError(
+                f"the function must return {len(self._states)} rates, one for each state"
+            )
+        return torch.stack([(values.new_ones(()) * plain(rate)).reshape(()) for rate in rates])
+
+    def read(self, examples: Tensor) -> list[Node] | Opaque:
+        """Return trees, checked at (n, k) `examples` of the arguments; or else the function."""
+        try:
+            for example in examples:
+                self(example)
+        except DesignError:
+            raise
+        except (RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+            raise ModelError(f"the function of rates failed: {error}") from error
+        try:
+            return trace(
+                self, self.arguments, examples, self._factors, self.arguments, branches=True
+            )
+        except UntraceableError as flaw:
+            if self._time in self._function.named:
+                clock.warn_once(
+                    f"the function of rates {flaw}, so its switches and pulses cannot be "
+                    "found, and a short one may be missed. Give inputs with Dose, or write the "
+                    "rates as text"
+                )
+            return Opaque(self, self.arguments)

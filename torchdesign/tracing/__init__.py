@@ -1,0 +1,1 @@
+"""From a function written in torch to trees of the operations that text may use."""

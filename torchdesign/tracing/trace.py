@@ -1,0 +1,148 @@
+"""The trees of a function, on every path that its levels and conditions can take."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..factors import Factors
+from ..text.algebra import call, where
+from ..text.operations import Node
+from ..text.program import Program
+from ..text.trees import variables
+from .recorder import UNKNOWN, ExitGuard, Recorder, UntraceableError
+
+#: From (k,) inputs, and the levels that are held at a (1,) constant each, to any tensor.
+Traced = Callable[[Tensor, dict[str, Tensor]], Tensor]
+
+# The function runs once for each combination of levels, and for each path through its conditions.
+_MAX_COMBINATIONS, _MAX_PATHS = 512, 128
+# Trees and function must agree to this share, which allows for float32 inside the function.
+_AGREE = 1e-5
+
+
+def trace(
+    function: Traced,
+    names: Sequence[str],
+    examples: Tensor,
+    factors: Factors,
+    held: Collection[str],
+    *,
+    branches: bool,
+) -> list[Node]:
+    """Return a tree in `names` for each entry of the output, checked at the (n, k) `examples`.
+
+    If the function needs them as constants, the factors `held` go through their levels. With
+    `branches`, both ways of each `if` on a value are followed.
+    """
+    levels = {
+        name: factors.levels.get(name) or range(len(factors.labels[name]))
+        for name in held
+        if name in factors.levels or name in factors.labels
+    }
+
+    def on_paths(fixed: dict[str, float]) -> list[Node]:
+        example = examples[0].clone()
+        for name, level in fixed.items():
+            example[names.index(name)] = level
+        constants = {name: examples.new_tensor([level]) for name, level in fixed.items()}
+        return _paths(lambda x: function(x, constants), names, example, branches)
+
+    def by_level(fixed: dict[str, float]) -> list[Node]:
+        name = next((name for name in levels if name not in fixed), None)
+        if name is None:
+            return on_paths(fixed)
+        cases = [(float(v), by_level(fixed | {name: float(v)})) for v in levels[name]]
+        return _select(name, sorted(cases, key=lambda case: case[0]))
+
+    try:
+        trees = on_paths({})
+    except UntraceableError:
+        if not levels or math.prod(map(len, levels.values())) > _MAX_COMBINATIONS:
+            raise
+        trees = by_level({})
+    _check(function, trees, names, examples, levels)
+    return trees
+
+
+def _select(name: str, cases: list[tuple[float, list[Node]]]) -> list[Node]:
+    """Join the trees of each level. Between the levels nothing is known."""
+    if len(cases) == 1:
+        return [where(call("Eq", name, cases[0][0]), tree, math.nan) for tree in cases[0][1]]
+    half = len(cases) // 2
+    test = call("Lt", name, (cases[half - 1][0] + cases[half][0]) / 2)
+    return _either(test, _select(name, cases[:half]), _select(name, cases[half:]))
+
+
+def _either(test: Node, first: list[Node], second: list[Node]) -> list[Node]:
+    if len(first) != len(second):
+        raise UntraceableError("returns results of different sizes")
+    return [where(test, a, b) for a, b in zip(first, second, strict=True)]
+
+
+def _paths(
+    function: Callable[[Tensor], Tensor], names: Sequence[str], example: Tensor, branches: bool
+) -> list[Node]:
+    runs = itertools.count()
+
+    def follow(taken: dict[Node, bool]) -> list[Node]:
+        """Run with the outcomes `taken`, and take every further condition as false."""
+        further: dict[Node, bool] = {}
+
+        def decide(test: Node) -> bool:
+            if not branches or next(runs) > _MAX_PATHS**2:
+                raise recorder.refuse("branches on the values of its input")
+            return taken[test] if test in taken else further.setdefault(test, False)
+
+        recorder = Recorder(decide)
+        trees = _record(function, names, example, recorder)
+        if len(further) + len(taken) > _MAX_PATHS:
+            raise UntraceableError("branches on the values of its input")
+        while further:
+            test = further.popitem()[0]
+            trees = _either(test, follow(taken | further | {test: True}), trees)
+        return trees
+
+    trees = follow({})
+    if any(UNKNOWN in variables(tree) for tree in trees):
+        raise UntraceableError("uses the position of a maximum")
+    return trees
+
+
+def _record(
+    function: Callable[[Tensor], Tensor], names: Sequence[str], example: Tensor, recorder: Recorder
+) -> list[Node]:
+    with torch.inference_mode(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        inputs = example.detach().clone()
+        recorder.write(inputs, np.array(names, dtype=object))
+        try:
+            with ExitGuard(recorder), recorder:
+                output = function(inputs)
+        except Exception as error:
+            # A path that no input takes may well fail. The caller has tried the real ones.
+            raise UntraceableError(recorder.flaw or f"cannot be followed ({error})") from None
+    if recorder.flaw:
+        raise UntraceableError(recorder.flaw)
+    return list(recorder.read(output).ravel())
+
+
+def _check(
+    function: Traced,
+    trees: list[Node],
+    names: Sequence[str],
+    examples: Tensor,
+    held: Collection[str],
+) -> None:
+    columns = dict(zip(names, examples.T, strict=True))
+    ours = torch.stack([value + 0 * examples[:, 0] for value in Program(trees)(columns)], 1)
+    with torch.no_grad():
+        rows = [function(x.clone(), {n: x[names.index(n), None] for n in held}) for x in examples]
+    theirs = torch.stack([row.flatten().to(ours) for row in rows])
+    sizes = theirs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
+    if not ((ours - theirs).abs() <= _AGREE * sizes)[theirs.isfinite()].all():
+        raise UntraceableError("does something that cannot be followed")
