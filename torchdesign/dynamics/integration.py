@@ -21,8 +21,6 @@ _ROUNDS, _MAX_PANELS = 7, 2**14
 # The solver is stuck if so many evaluations advance the time by less than this share, or if it
 # takes so many steps between two nodes.
 _PATIENCE, _STUCK, _MAX_STEPS = 1024, 1e-12, 50_000
-# It gets so many times that patience, unless a state has exploded.
-_CHANCES = 32
 # A function that cannot be read is tried at so many times at least.
 _BLIND_STEPS = 200
 # A state that has grown by this factor since its start, when the solver fails, is to blame.
@@ -100,21 +98,19 @@ class Integrator:
         first, last = (
             t + s * nudge(t, self._horizon) for t, s in ((start, 1), (start + times[-1], -1))
         )
-        began, sound, checked = self.calls, (start, state), [-1.0] * _CHANCES
+        began, sound, checked = self.calls, (start, state), -1.0
 
         def rates(z: np.ndarray, time: float) -> np.ndarray:
-            nonlocal sound
+            nonlocal sound, checked
             self.calls += 1
             now[0], current[:] = min(first + time, last), z
             run()
             if self.calls % _PATIENCE == 0 and np.isfinite(result).all():
                 if self.calls > self._budget:
                     raise self._failure(start + time, z, state, "it takes too many steps")
-                # A kink can hold the solver up for a while, but an exploding state ends it.
-                since = checked[-1 if self._growth(z, state).max() > _EXPLODED else -_CHANCES]
-                if abs(time - since) < _STUCK * time:
+                if abs(time - checked) < _STUCK * time:
                     raise self._failure(start + time, z, state, "its steps shrink to nothing")
-                checked.append(time)
+                checked = time
             if watch and not np.isfinite(result).all():
                 raise self._failure(start + time, z if np.isfinite(z).all() else sound[1], state)
             if watch:

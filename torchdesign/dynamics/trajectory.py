@@ -1,5 +1,6 @@
 """A whole solution: integrate to the next event, jump, and start afresh."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from .system import System
 _AT_ONCE, _CYCLING = 1e-13, 20
 # The base of a power may fall below zero by this share of its size, as an error of the solver.
 _NEGATIVE = 1e-6
-# Tries at finding an event before a failure that only the old modes would lead to.
-_RETREATS = 4
+# Failures in a row from which the solver backs off.
+_RETREATS = 6
 
 
 class Trajectory(NamedTuple):
@@ -66,7 +67,7 @@ class _Course:
         self._require_finite("starts")
         self._modes = self._guards.first_modes(self._state, horizon)
         # After an event on the states, the next is sought only this far ahead at first.
-        self._reach = horizon
+        self._reach, self._retreats = horizon, 0
         self._drifts: dict[float, np.ndarray] = {}
 
     def _require_finite(self, verb: str) -> None:
@@ -104,20 +105,22 @@ class _Course:
         return event is None and end == goal
 
     def _stretch(self, end: float) -> tuple[Panels, float]:
-        """Integrate to `end` or, if a guard may cross before the solver fails, nearly that far."""
+        """Integrate to `end` or, if the solver fails and that may not be final, nearly to there.
+
+        A guard may cross first. And where a root reaches zero, a fresh start has the finer clock
+        that it takes to get through.
+        """
         try:
-            return self._integrator(self._state, self._modes, self.time, end), end
+            found, self._retreats = self._integrator(self._state, self._modes, self.time, end), 0
         except IntegrationError as failure:
-            for retreat in range(_RETREATS * bool(self._system.follows_states.any())):
-                end = failure.time - (failure.time - self.time) * 10.0 ** (2 * retreat - 7)
-                try:
-                    panels = self._integrator(self._state, self._modes, self.time, end)
-                except IntegrationError:
-                    continue
-                if self._guards.next_on(panels, self._modes, self._errors) is not None:
-                    return panels, end
-                break
+            may_pass = self._system.follows_states.any() or self._system.bases.result.size
+            while may_pass and self._retreats < _RETREATS and failure.time > self.time:
+                self._retreats += 1
+                end = failure.time - (failure.time - self.time) * 10.0 ** (self._retreats - 7)
+                with contextlib.suppress(IntegrationError):
+                    return self._integrator(self._state, self._modes, self.time, end), end
             raise
+        return found, end
 
     def _errors(self, states: np.ndarray) -> np.ndarray:
         relative, floors = (part[: len(states)] for part in self._tolerances[:2])
@@ -143,6 +146,7 @@ class _Course:
         """Change the modes, the states and the sensitivities."""
         system = self._system
         self._events.append(event)
+        self._retreats = 0
         if len(self._events) > 3 * MAX_EVENTS:
             raise self._failure(f"the rates switch over {MAX_EVENTS:,} times")
         if len(self._events) > _CYCLING + 2 * len(self._modes) and (

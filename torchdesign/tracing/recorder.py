@@ -151,7 +151,7 @@ class Recorder(TorchDispatchMode):
     def _chosen(self, name: str, named: dict[str, Any]) -> np.ndarray:
         """Return the result of indexing by values, along the first axis."""
         index, *rest = tree_leaves(named.get("indices", named.get("index")))
-        table = self.read(named.get("self", named.get("weight")))
+        table = self.read(named["weight" if name == "embedding" else "self"])
         if not rest and not named.get("dim") and name in ("index", "index_select", "embedding"):
             if index.dtype != torch.bool:
                 return looked_up(table, self.read(index))
