@@ -202,6 +202,47 @@ def ode_lines() -> Iterator[Line]:
         yield Line(f"ODE: {name}", ours, None, None, "aim a few seconds")
 
 
+def proof_lines() -> Iterator[Line]:
+    """The peer is our own solve with `prove=False`."""
+    dose, both = td.Box({"x": (0, 150)}), td.Box({"x": (0, 30), "y": (0, 60)})
+    guess = {"e0": 0, "m": 1, "c": 25}
+    slopes = logistic()[0].nominal.tolist()
+    cases = {
+        "Emax": (td.Nonlinear("e0 + m*x/(c + x)", guess), dose, "D"),
+        "sigmoid Emax": (td.Nonlinear("e0 + m*x^h/(c^h + x^h)", guess | {"h": 2}), dose, "D"),
+        "oral dose": (*kinetics.oral(closed=True), "D"),
+        "enzyme inhibition": (
+            td.Nonlinear("m*x/(c*(1 + y/k) + x)", {"m": 7, "c": 4, "k": 3}, both),
+            both,
+            "D",
+        ),
+        **{
+            f"{criterion}, logistic in 4 factors": (
+                td.GLM("linear", slopes[:5]),
+                td.Box([(-3, 3)] * 4),
+                criterion,
+            )
+            for criterion in "DE"
+        },
+        **{row.title: row.problem for row in ROWS.values()},
+    }
+    for name, problem in cases.items():
+        (ours, results), (peer, _) = (
+            timed(
+                lambda seed, p=problem, v=prove: td.optimal_design(
+                    *p, seed=seed, prove=v, time_limit=60
+                ),
+                5,
+            )
+            for prove in (True, False)
+        )
+        gap = 1 - min(result.proved_bound for result in results)
+        target = 0.5 if isinstance(problem[0], td.Nonlinear) else None
+        yield Line(
+            f"Proof: {name}", ours, peer, target, f"proved to {gap:.1e}; the peer has no proof"
+        )
+
+
 def draw(lines: list[Line], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -232,6 +273,7 @@ def draw(lines: list[Line], path: Path) -> None:
 GROUPS = {
     "solo": solo_lines,
     "ode": ode_lines,
+    "proof": proof_lines,
     "step": step_lines,
     "swarm": swarm_lines,
     "exact": exact_lines,

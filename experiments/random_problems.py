@@ -18,7 +18,10 @@ def faults(case: families.Case, result: td.Result, seed: int) -> list[str]:
     twin, points = case.twin(), result.design.points.numpy()
     others = twin.region.candidates(np.random.default_rng(seed), points, 15_000)
     weights, bound = result.design.weights.numpy(), result.efficiency_bound
-    found = audit.faults(twin, points, weights, result.value, bound, others)
+    # `proved_bound` is capped by the searched one, so the proof is audited before that cap.
+    proof = result._solution.certificate.proof
+    proved = 0.0 if proof is None else proof.efficiency(result._solution.design)
+    found = audit.faults(twin, points, weights, result.value, max(bound, proved), others)
     # The solver's own H is a sharper test of its search than any rival design, but of nothing else.
     if float(result.sensitivity(others).max()) * bound > 1 + 1e-6:
         found.append("the search missed a peak")
@@ -35,6 +38,10 @@ def solve(family: str, seed: int, time_limit: float) -> tuple[str, float, str]:
             result = td.optimal_design(*case.problem, time_limit=time_limit, progress=False)
         seconds, outcome = time.perf_counter() - start, result.status.name
         detail = f"gap {1 - result.efficiency_bound:.1e}, {len(result.design.points)} points"
+        if result.proof_note.startswith("That"):
+            detail += f"; {result.proof_note}"
+        is_proved = outcome == "CONVERGED" and result.proved_bound >= 1 - 1e-6
+        outcome = "PROVED" if is_proved else outcome
         if found := faults(case, result, seed):
             outcome, detail = "WRONG", "; ".join([outcome, detail, *found])
     except td.DesignError as error:
@@ -61,7 +68,7 @@ def main() -> None:
         for outcome, seconds, line in parallel(tasks):
             outcomes[outcome] += 1
             times.append(seconds)
-            if outcome != "CONVERGED" or seconds > 10:
+            if outcome not in ("CONVERGED", "PROVED") or seconds > 10 or "reached only" in line:
                 print(line, flush=True)
         if times:
             summary = "median {:.2f} s, 90% {:.2f} s, most {:.1f} s"

@@ -17,10 +17,21 @@ LAYERS = [
         "text",
         "tracing",
         "dynamics",
+        "intervals",
         "tables",
         "design",
     ),
-    *("information", "spaces", "search", "models", "objectives", "criteria", "optim", "certify"),
+    *(
+        "information",
+        "spaces",
+        "search",
+        "models",
+        "objectives",
+        "criteria",
+        "optim",
+        "proof",
+        "certify",
+    ),
     *("approximate", "exact", "report", "paper", "api", "plot", "__init__"),
 ]
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch.nn import functional
 
+from torchdesign.errors import UntraceableError
 from torchdesign.factors import Factors
 from torchdesign.text.program import Program
-from torchdesign.tracing.recorder import UntraceableError
 from torchdesign.tracing.trace import trace
 
 NAMES = ["a", "b", "c"]

@@ -12,6 +12,7 @@ import torch
 
 from .approximate.optimum import assess, solve_accurately
 from .approximate.posing import pose
+from .approximate.proving import with_proof
 from .approximate.tuning import Goal
 from .certify.solution import Solution
 from .criteria.names import as_criterion
@@ -20,8 +21,9 @@ from .errors import DesignWarning, InputError
 from .exact.restarts import best_sheet, check_runs
 from .exact.restrictions import Rules
 from .objectives.problem import Particles
+from .report.claims import efficiency_sentence
 from .report.evaluation import Evaluation, make_evaluation, read_design
-from .report.result import Result, efficiency_sentence, make_result
+from .report.result import Result, make_result
 from .report.status import Status, cut_off_status
 from .runtime import clock
 from .runtime.clock import Clock
@@ -62,6 +64,7 @@ def optimal_design(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
+    prove: bool | None = None,
 ) -> Result:
     """Find the best design for `model` on `space`, with a lower bound on its efficiency.
 
@@ -75,6 +78,9 @@ def optimal_design(
 
     After `time_limit` seconds, or Ctrl-C, the best design so far is returned. `progress` forces
     the progress bar on or off.
+
+    The bound is proved where that is cheap. `prove=True` goes on until it is, or time is up, and
+    `prove=False` skips the proof.
     """
     tolerance, seed = as_number(tolerance, "tolerance"), as_count(seed, "seed", 0)
     restarts, n_jobs = as_count(restarts, "restarts", most=_MAX_RESTARTS), check_jobs(n_jobs)
@@ -89,17 +95,22 @@ def optimal_design(
         as_criterion(criterion),
         progress if progress is None else as_flag(progress, "progress"),
     )
+    prove = prove if prove is None else as_flag(prove, "prove")
     with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress) as watch:
         rules = Rules(check_space(space), replicates, min_distance, snap)
         old = _read_existing(existing, space)
-        problem = clock.insist(lambda: pose(model, space, criterion, existing=old, runs=runs))
+        problem = clock.insist(
+            lambda: pose(model, space, criterion, existing=old, runs=runs, prove=prove)
+        )
         if runs is None:
-            solution = solve_accurately(
-                problem, Goal(tolerance), np.random.default_rng(seed), watch.record
-            )
+            goal, generator = Goal(tolerance), np.random.default_rng(seed)
+            solution = solve_accurately(problem, goal, generator, watch.record)
+            solution = with_proof(solution, goal, prove, generator, watch.record)
         else:
             check_runs(problem, runs, rules)
-            solution = best_sheet(problem, runs, rules, tolerance, seed, restarts, n_jobs, watch)
+            solution = best_sheet(
+                problem, runs, rules, tolerance, seed, restarts, n_jobs, watch, prove
+            )
         clock.insist(_check_integral, solution)
         result = clock.insist(
             lambda: make_result(
@@ -215,16 +226,23 @@ def _unfinished(arguments: Mapping[str, Any]) -> tuple[Result, list[Warning]]:
 
 
 def _evaluations(
-    designs: list[Design], model: Any, space: Space, criterion: Any, seed: int, noise: float = 1.0
+    designs: list[Design],
+    model: Any,
+    space: Space,
+    criterion: Any,
+    seed: int,
+    noise: float = 1.0,
+    prove: bool | None = None,
 ) -> list[Evaluation]:
     """Solve for the optimum once, and score each design against it."""
     criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
     used = [Particles(d.points, d.weights).keep(d.weights > 0) for d in designs]
     scored = distinct(torch.cat([space.low[None][:0], *(d.points.cpu() for d in used)]))[0]
-    problem = clock.insist(lambda: pose(model, space, criterion, scored=scored))
+    problem = clock.insist(lambda: pose(model, space, criterion, scored=scored, prove=prove))
     share = _YARDSTICK_TIME if problem.objective.has_searched_cases else 1.0
     with Progress(None) as watch, clock.within(share):
         optimum = solve_accurately(problem, _YARDSTICK, generator, watch.show, tidy=False)
+        optimum = with_proof(optimum, _YARDSTICK, prove, generator, watch.show, tidy=False)
     evaluations = []
     for design, particles in zip(designs, used, strict=True):
         particles = Particles(*map(problem.here, particles))
@@ -254,16 +272,21 @@ def evaluate(
     noise: float = 1.0,
     time_limit: float | None = None,
     seed: int = 0,
+    prove: bool | None = None,
 ) -> Evaluation:
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
     The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
-    `noise` is the standard deviation of one run, for the standard errors and power.
+    `noise` is the standard deviation of one run, for the standard errors and power. `prove` is as
+    for `optimal_design`.
     """
+    prove = prove if prove is None else as_flag(prove, "prove")
     if (noise := as_number(noise, "noise")) <= 0:
         raise InputError(f"noise is a standard deviation, and must be positive, not {noise}")
     with own_grad_mode(), clock.running(Clock(time_limit)):
-        return _evaluations([read_design(design, space)], model, space, criterion, seed, noise)[0]
+        return _evaluations(
+            [read_design(design, space)], model, space, criterion, seed, noise, prove
+        )[0]
 
 
 def compare(

@@ -32,6 +32,13 @@ class SolverError(DesignError, RuntimeError):
     """A numerical solver gave no answer that passed its checks."""
 
 
+class UntraceableError(Exception):
+    """Something has no tree of known operations. It is caught inside the library.
+
+    The message completes a sentence such as "the model ...".
+    """
+
+
 class DesignWarning(UserWarning):
     """A result is usable, but less accurate than was asked for."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import exp
+from scipy import special
 
 import torchdesign as td
 
@@ -231,6 +232,55 @@ CASES = {
         {"s": 5, "b": 1.6, "V": 1},
         td.Box({"t": (0.01, 24)}),
         lambda t, s, b, V: (1 - exp(-((t / s) ** b))) / V,
+    ),
+    "Weibull release after a lag": one(
+        "-b/s*(max(t - lag, 0)/s)^(b - 1)*A",
+        {"s": 2, "b": 1.3, "lag": 1.1, "V": 1},
+        DAY,
+        lambda t, s, b, lag, V: (
+            exp(-1 * (t.real > np.real(lag)) * ((after(t - lag) + 1e-300) / s) ** b) / V
+        ),
+        1,
+    ),
+    "root in a branch": one(
+        "where(t > 1, k*sqrt(t - 1), 0)", KV, DAY, lambda t, k, V: k * after(t - 1) ** 1.5 / 1.5 / V
+    ),
+    "root of a state after a lag": Case(
+        {"G": 0, "A": "k*G", "R": "A^h"},
+        {"G": 0, "A": 0, "R": 0},
+        {"k": 2.0, "h": 0.3, "lag": 0.5},
+        DAY,
+        lambda t, k, h, lag: k**h * (after(t - lag) + 1e-300) ** (h + 1) / (h + 1),
+        {"observe": "R", "doses": td.Dose("G", 1, at="lag")},
+    ),
+    "growth from one cell to a plateau": Case(
+        {"N": "r*N*(1 - N/K)"},
+        {"N": "N0"},
+        {"r": 1.0, "K": 1e9, "N0": 1.0},
+        WEEK,
+        lambda t, r, K, N0: -np.log(1 / K + (1 / N0 - 1 / K) * exp(-r * t)),
+        {"observe": "log(N)"},
+    ),
+    **{
+        f"pulse of width {width} in a state": Case(
+            {"z": "v", "A": "a*exp(-((z - m)/s)^2)"},
+            {"z": 0, "A": 1},
+            {"v": 4.0, "a": 10.0, "m": 50.0, "s": width},
+            DAY,
+            lambda t, v, a, m, s: (
+                1 + a * s / v * np.sqrt(np.pi) / 2 * (1 + special.erf((v * t - m) / s))
+            ),
+            {"observe": "A"},
+        )
+        for width in (0.2, 2.0)
+    },
+    "an unobserved state that dies back and regrows": Case(
+        {"N": "g*(t - m)*N", "A": "g*(t - m)*N"},
+        {"N": 1, "A": 2},
+        {"g": 1.0, "m": 11.9},
+        DAY,
+        lambda t, g, m: exp(g * t * (t / 2 - m)),
+        {"observe": "A"},
     ),
     "levels": one(
         lambda A, k, drug: [-k * {"old": 1, "new": 3}[drug] * A],

@@ -122,6 +122,7 @@ def test_a_sample_at_the_time_of_a_bolus_comes_after_it():
     space = td.Levels({"t": [0, 0.3, 0.6]})
     model = td.ODE({"A": 0}, {"A": 0}, {"F": 1}, space, doses=td.Dose("A", "F", every=0.1, count=9))
     assert model(space.listed_points()).flatten().tolist() == pytest.approx([1, 4, 7])
+    assert model(torch.tensor([[0.7]])).item() == pytest.approx(8)
 
 
 def test_a_factor_with_numeric_levels_has_derivatives_too():

@@ -82,3 +82,8 @@ def test_inputs_that_cannot_be_assured_point_to_dose(rates):
 def test_a_function_that_cuts_a_gradient_is_refused():
     with pytest.raises(td.ModelError, match="wrong derivative in k"):
         td.ODE(lambda A, k, c: -math.exp(k) * c * A, {"A": 1}, {"k": -1, "c": 0.2}, DAY)
+
+
+def test_an_infinite_rate_at_an_unknown_lag_is_refused():
+    with pytest.raises(td.ModelError, match="infinite at a switch"):
+        td.ODE({"A": "where(t > lag, (t - lag)^-0.3, 0)"}, {"A": 0}, {"lag": 1}, DAY)

@@ -5,14 +5,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..certify.sensitivity import SensitivitySearch
 from ..criteria.base import Criterion
 from ..design import Design
+from ..errors import UntraceableError
 from ..objectives.problem import Particles, Problem
 from ..objectives.protocol import Objective
 from ..objectives.regression import LocalOptimum, Regression
+from ..proof.proof import CHEAP_FACTORS
+from ..proof.scouting import Scout
+from ..proof.values import has_rule
 from ..runtime import clock
 from ..spaces.base import Space, check_space
 from .column_generation import ColumnGeneration
@@ -22,6 +27,8 @@ from .tuning import Goal
 
 # Accuracy of the local optima that standardize a criterion.
 _LOCAL_TOLERANCE = 1e-7
+# Rounds of looking for a feature of the model that the anchors miss.
+_FEATURES = 8
 
 
 def pose(
@@ -32,6 +39,7 @@ def pose(
     existing: Design | None = None,
     runs: int | None = None,
     scored: Tensor | None = None,
+    prove: bool | None = None,
 ) -> Problem:
     """Bind a problem, refusing it at once if it is ill-posed.
 
@@ -42,14 +50,38 @@ def pose(
     if existing is not None:
         assert existing.runs is not None and runs is not None
         regression, share = regression.with_anchors(existing.points), runs / (runs + existing.runs)
-    regression = replace(regression, optimum=functools.partial(_local_optimum, existing, share))
+    scout = Scout()
+    regression = replace(
+        regression, optimum=functools.partial(_local_optimum, existing, share), scout=scout.lost
+    )
     if scored is not None and space.listed_points() is None:
         regression = regression.with_anchors(scored[space.contains(scored)])
     objective = criterion.bind_objective(regression)
     if scored is not None and objective.has_hidden_parameters:
         regression = regression.with_anchors(scored)
         objective = criterion.bind_objective(regression)
+    # A proof finds a missed feature later on, but cannot mend an integral or a worst case.
+    for _ in range(
+        _FEATURES * (prove is not False and space.size is None and _is_sampled(objective))
+    ):
+        if not (prove or (~space.discrete).sum() <= CHEAP_FACTORS):
+            break
+        found = [p for basis in objective.bases if (p := scout.striking(basis)) is not None]
+        if not found:
+            break
+        regression = regression.with_anchors(torch.cat(found))
+        objective = criterion.bind_objective(regression)
     return Problem(regression, objective, existing, share)
+
+
+def _is_sampled(objective: Objective) -> bool:
+    """Say whether a criterion's value rests on points of the space that were sampled."""
+    if all(basis.model.polynomial_degree() is not None for basis in objective.bases):
+        return False
+    try:
+        return has_rule(objective, priors=False)
+    except UntraceableError:
+        return True
 
 
 def _local_optimum(

@@ -45,8 +45,11 @@ def _weakest(problem: Problem, design: Particles) -> tuple[float, Tensor]:
     """Return the least eigenvalue of M, and an inverse that magnifies its weak directions."""
     matrix = problem.matrix(problem.features(design.points), design.weights)
     values, vectors = torch.linalg.eigh(matrix)
-    absent = problem.size - min(basis.rank // basis.count for basis in problem.objective.bases)
-    return float(values[:, absent].min()), (vectors / values.clamp_min(1e-10)[:, None]) @ vectors.mT
+    # Rival models are padded to one size, and a model may have directions that nothing estimates.
+    bases = problem.objective.bases
+    absent = [problem.size - b.rank // b.count for b in bases for _ in range(b.count)]
+    least = values[range(len(absent)), absent].min()
+    return float(least), (vectors / values.clamp_min(1e-10)[:, None]) @ vectors.mT
 
 
 def widened(search: SensitivitySearch, core: Particles, state: Iterate) -> Particles:

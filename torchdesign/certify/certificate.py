@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
+from ..errors import SolverError, UntraceableError
 from ..objectives.problem import Problem
 from ..objectives.protocol import Expansion, Objective
 from ..objectives.whitening import ESTIMABLE
+from ..proof.proof import Proof, Prover
 from ..search.maximizer import Maximum, Method
 from ..search.multistart import find_peaks
 from ..search.peaks import Peaks
@@ -34,13 +35,18 @@ _ACCURACY = 1e-9
 
 @dataclass(frozen=True)
 class Certificate:
-    """H is `gradient`, and `method` says how `highest` was found."""
+    """H is `gradient`, taken at `matrix`, and `method` says how `highest` was found."""
 
     problem: Problem
     gradient: Tensor
     ceiling: float
     highest: float
     method: Method
+    matrix: Tensor
+    #: A proof that aimed at the bound, less a share `slack`; or why there is none, though wanted.
+    proof: Proof | None = None
+    slack: float = 0.0
+    unproved: str = ""
 
     @classmethod
     def of(
@@ -55,7 +61,7 @@ class Certificate:
                 f"{flaw or 'is void'}. If the criterion is your own, check that it is concave and "
                 "that autograd can follow it"
             )
-        return cls(problem, gradient, ceiling, maximum.ceiling, maximum.method)
+        return cls(problem, gradient, ceiling, maximum.ceiling, maximum.method, matrix)
 
     @property
     def upper(self) -> float:
@@ -77,6 +83,24 @@ class Certificate:
             return self
         found = find_peaks(self.sensitivity, highest.points, self.problem.space, _ACCURACY, True)
         return replace(self, highest=float(found.values[0]) * (1 + _ACCURACY))
+
+    def proved(self, insist: bool, slack: float) -> tuple["Certificate", Tensor]:
+        """Return this certificate with a proof, to within a share `slack` of its bound.
+
+        Also returns the peaks, if any, by which the proof has refuted the search.
+        """
+        nothing = self.problem.missed[:0]
+        try:
+            proof, peaks = Prover(self.problem, insist)(
+                self.gradient, self.matrix, self.highest, slack
+            )
+        except UntraceableError as flaw:
+            return replace(self, unproved=str(flaw)), nothing
+        if peaks is None:
+            return replace(self, proof=proof, slack=slack), nothing
+        return replace(
+            self, proof=proof, slack=slack, highest=float(peaks.values[0]) * (1 + _ACCURACY)
+        ), peaks.points
 
     def efficiency(self, level: float, margin: float) -> float:
         """Return the bound for a design whose log information is `level`, give or take `margin`.

@@ -68,7 +68,7 @@ class SensitivitySearch:
         """The anchors, which already crowd around the model's narrow features."""
         shared = self.problem.regression.anchors
         zoomed = [basis.anchors[len(shared) :] for basis in self.problem.objective.bases]
-        points = torch.cat([shared, *zoomed])
+        points = torch.cat([shared, *zoomed, self.problem.missed])
         return _Sites(self.problem, points[self.problem.space.contains(points)])
 
     def maximum(
@@ -84,4 +84,5 @@ class SensitivitySearch:
         function = functools.partial(self.problem.sensitivity_at, gradient=gradient)
         known = self.lattice(gradient)
         known = known if self.is_complete else Peaks.joined(self.scattered(gradient), known)
+        support = torch.cat([support, self.problem.missed])
         return self._maximizer(function, known, support, accuracy, thorough=thorough, enough=enough)

@@ -1,10 +1,12 @@
 """A design beside the certificate that bounds its efficiency."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..errors import UntraceableError
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from ..search.maximizer import Method
@@ -55,6 +57,17 @@ class Solution:
         """A lower bound on the design's efficiency, against the designs in the space."""
         level = min(self.level, self.certificate.upper) if self.strays else self.level
         return self.certificate.efficiency(level, self.problem.objective.margin)
+
+    @functools.cached_property
+    def proved_bound(self) -> float:
+        """As much of `efficiency_bound` as has been proved."""
+        proof = self.certificate.proof
+        if proof is None or self.level == -math.inf:
+            return 0.0
+        try:
+            return min(proof.efficiency(self.design), self.efficiency_bound)
+        except UntraceableError:
+            return 0.0
 
     @property
     def is_cut_short(self) -> bool:

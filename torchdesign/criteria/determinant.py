@@ -79,7 +79,7 @@ class DsOptimality(Classical):
         if selector.shape[1] == basis.size:
             return Determinant(basis)
         names = listing(basis.names[index] for index in selector.argmax(0).tolist())
-        return Subsystem(basis, basis.targets(selector[None], names))
+        return Subsystem(basis, selector, names)
 
     def __repr__(self) -> str:
         return f"DsOptimality({self.parameters!r})"

@@ -14,7 +14,7 @@ from ..objectives.protocol import Objective
 from ..objectives.variance import Variances
 from ..objectives.whitening import Basis
 from ..tables.labelled import as_labelled, as_labelled_matrix
-from ..tensors import EPSILON, as_tensor, row_gradient
+from ..tensors import EPSILON, as_tensor, identity, row_gradient
 from ..text.expression import Expression
 from .base import Classical
 from .matrices import as_matrix, inverse_form, semidefinite_root
@@ -35,7 +35,12 @@ class AOptimality(Classical):
 
     def make_objective(self, basis: Basis) -> Objective:
         basis.require_all()
-        return Variances(basis, basis.transform.mT[:, :, None], complete=True)
+        return Variances(
+            basis,
+            basis.transform.mT[:, :, None],
+            True,
+            identity(basis.size, basis.anchors)[None, :, None],
+        )
 
 
 class MinimaxVariance(Classical):
@@ -48,7 +53,12 @@ class MinimaxVariance(Classical):
 
     def make_objective(self, basis: Basis) -> Objective:
         basis.require_all()
-        return Variances(basis, basis.transform.mT[..., None], complete=True)
+        return Variances(
+            basis,
+            basis.transform.mT[..., None],
+            True,
+            identity(basis.size, basis.anchors)[None, ..., None],
+        )
 
 
 class LOptimality(Classical):
@@ -73,7 +83,9 @@ class LOptimality(Classical):
 
     def make_objective(self, basis: Basis) -> Objective:
         targets = _by_parameter(self._targets, self._labels, basis)
-        return Variances(basis, basis.targets(targets[None], "L")[:, :, None])
+        return Variances(
+            basis, basis.targets(targets[None], "L")[:, :, None], raw=targets[None, :, None]
+        )
 
 
 def _by_parameter(rows: Tensor, labels: Sequence[str] | None, basis: Basis) -> Tensor:
@@ -120,7 +132,9 @@ class COptimality(Classical):
             else self._gradients(basis)
         )
         what = f"the target {self.target!r}" if isinstance(self.target, str) else "the target"
-        return Variances(basis, basis.targets(vectors[..., None], what)[..., None])
+        return Variances(
+            basis, basis.targets(vectors[..., None], what)[..., None], raw=vectors[..., None, None]
+        )
 
     def _gradients(self, basis: Basis) -> Tensor:
         nominal = basis.model.nominal

@@ -4,12 +4,13 @@ A solver needs a floor under each error, or it could not start from zero. The fl
 solution, which is then solved again if they were too high.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .equations import IntegrationError
-from .integration import Tolerances
+from .integration import Tolerances, nudge
 from .panels import Panels
 from .system import System
 from .trajectory import Trajectory, integrate
@@ -23,7 +24,11 @@ _LEEWAY = 100
 # Derivatives in the factors only steer a search, and may have this many times the error.
 _STEERING = 100
 # Evaluations of the rates in one solution, which take some seconds.
-_BUDGET = 1_000_000
+_BUDGET = 500_000
+# Guesses at a size that differ by this factor are both worth a try.
+_UNLIKE = 1e6
+#: The lowest share of its peak down to which any state can be followed, and the least floor.
+DEEPEST, _LEAST = 1e-120, 1e-280
 _PASSES, _CHECKS = 8, 33
 
 
@@ -49,19 +54,25 @@ class Accuracy:
         """
         relative = np.full(system.equations.shape, self.tolerance)
         relative[1:] = min(_STEERING * self.tolerance, 1e-4)
-        best, budget, guess = None, _BUDGET, sizes is None
+        best, budget, guesses = None, _BUDGET, self._guesses(system, setting, horizon)
+        coupling = _SHALLOW * relative * self._natural(system, setting, np.ones(relative.shape[2]))
+        coupling[0, 0] = 0
         for _ in range(_PASSES):
-            sizes = self._guess(system, setting, horizon) if sizes is None else sizes
-            tolerances = Tolerances(relative.ravel(), (relative * sizes).ravel(), self.earliest)
+            sizes = next(guesses) if sizes is None else sizes
+            tolerances = Tolerances(
+                relative.ravel(),
+                (relative * sizes).ravel(),
+                coupling.reshape(-1, relative.shape[2]),
+                self.earliest,
+            )
             try:
                 found = integrate(system, setting, horizon, tolerances, budget)
             except IntegrationError:
                 # Rounding in the rates can make low floors impossible to keep.
                 if best is not None:
                     break
-                if guess:
+                if (sizes := next(guesses, None)) is None:
                     raise
-                sizes, guess = None, True
                 continue
             wanted, is_deep = self._wanted(system, setting, found, sizes)
             best, budget = (found, sizes, tolerances), 20 * found.calls + _BUDGET // 20
@@ -83,17 +94,21 @@ class Accuracy:
         per_parameter = np.r_[1, 1 / np.where(values > 0, values, np.inf)]
         return np.r_[1, 1 / self.scales][:, None, None] * per_parameter[:, None] * states
 
-    def _guess(self, system: System, setting: np.ndarray, horizon: float) -> np.ndarray:
+    def _guesses(self, system: System, setting: np.ndarray, horizon: float) -> Iterator[np.ndarray]:
+        """Yield sizes from the initial states, rates and doses: the least, and then the most."""
         equations = system.equations
         start, size = system.initial(setting), len(equations.states)
         modes = np.zeros(len(system.kinds) + len(equations.doses))
-        rates = system.rates(0.0, start, setting, modes)[:size]
+        rates = system.rates((0.0, nudge(horizon)), start, setting, modes)[:size]
         amounts = system.schedules(setting)[::5]
         hints = np.abs(np.r_[start[:size], horizon * rates, amounts])
         hints = hints[(hints > 0) & (hints < np.inf)]
-        states = np.full(size, hints.min() if len(hints) else 1.0)
-        natural = self._natural(system, setting, states)
-        return _SHALLOW * np.where(natural > 0, natural, states)
+        least, most = (hints.min(), hints.max()) if len(hints) else (1.0, 1.0)
+        for hint in [least] if most < _UNLIKE * least else [max(least, most / _UNLIKE**2), most]:
+            natural = self._natural(system, setting, np.full(size, hint))
+            yield (sizes := _SHALLOW * np.where(natural > 0, natural, hint))
+        # A state that has died back into the noise can come back with the wrong sign.
+        yield np.maximum(DEEPEST * sizes, _LEAST)
 
     def _wanted(
         self, system: System, setting: np.ndarray, found: Trajectory, used: np.ndarray
@@ -115,7 +130,7 @@ class Accuracy:
         # A state that has sunk into the noise may lie far below it.
         depths = np.where(lowest < _LEEWAY * self.tolerance * used[0, 0], depths**2, depths)
         needed = depths[self.observed].min(initial=1)
-        depths = np.minimum(_SHALLOW, np.maximum(depths, max(needed, self.deepest)) / 10)
-        return np.where(
-            scales > 0, np.maximum(scales * depths, 1e-280), used
-        ), needed < self.deepest
+        depths = np.maximum(depths, max(needed, self.deepest))
+        depths = np.where(found.revived, DEEPEST, np.minimum(_SHALLOW, depths / 10))
+        wanted = np.where(scales > 0, np.maximum(scales * depths, _LEAST), used)
+        return wanted, needed < self.deepest and not found.revived.any()

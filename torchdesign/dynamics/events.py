@@ -186,7 +186,13 @@ class Guards:
                 column = self._scan(grid, states(grid), modes)[0][:, position]
             share = near / (near - far) if -np.inf < near < 0 < far else float(np.isnan(near))
             step = 1 if upward[row, position] else -1
-            events.append(Event(low + (high - low) * share, int(position), step))
+            time = low + (high - low) * share
+            if near < 0:
+                # Of the numbers around the root, take the first that is not on the old side.
+                around = np.clip(time + np.spacing(time) * np.arange(-8, 9), low, high)
+                beyond = self._scan(around, states(around), modes)[0][:, position] >= 0
+                time = around[beyond.argmax()] if beyond.any() else time
+            events.append(Event(time, int(position), step))
         return min(events)
 
 

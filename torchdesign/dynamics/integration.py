@@ -21,6 +21,8 @@ _ROUNDS, _MAX_PANELS = 7, 2**14
 # The solver is stuck if so many evaluations advance the time by less than this share, or if it
 # takes so many steps between two nodes.
 _PATIENCE, _STUCK, _MAX_STEPS = 1024, 1e-12, 50_000
+# Evaluations after which the floors follow the states, and the share of a stretch that is tiny.
+_REFLOOR, _TINY_STEP = 16, 1e-70
 # A function that cannot be read is tried at so many times at least.
 _BLIND_STEPS = 200
 # A state that has grown by this factor since its start, when the solver fails, is to blame.
@@ -32,13 +34,20 @@ class Tolerances(NamedTuple):
 
     relative: np.ndarray
     floors: np.ndarray
+    #: A derivative's floor is at least this times its state, below which the rates are rounding.
+    coupling: np.ndarray
     #: The first time that is sampled, from which on the accuracy is relative.
     earliest: float
 
+    def floors_at(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the floors where the solution's entries have these (..., z) `sizes`."""
+        states = sizes[..., None, : self.coupling.shape[1]]
+        return np.maximum(self.floors, (self.coupling * states).reshape(sizes.shape))
 
-def nudge(time: float, horizon: float) -> float:
-    """Return a step that clears the rounding of an event's time, and a singularity at it."""
-    return 4 * EPSILON * time + 1e-40 * horizon
+
+def nudge(horizon: float) -> float:
+    """Return a step that clears a singularity at an event."""
+    return 1e-40 * horizon
 
 
 class Integrator:
@@ -80,7 +89,7 @@ class Integrator:
         sizes = np.abs(values).max(1)
         # A fractional power of time looks the same at every scale, so its start gets leeway.
         sizes[0] = sizes[:4].max(0)
-        allowed = _ROUGH * (self._tolerances.relative * sizes + self._tolerances.floors)
+        allowed = _ROUGH * (self._tolerances.relative * sizes + self._tolerances.floors_at(sizes))
         return (np.abs(TAIL @ values).sum(1) / allowed).max(1)
 
     def _solve(
@@ -91,20 +100,25 @@ class Integrator:
         times: np.ndarray,
         watch: bool = False,
     ) -> np.ndarray:
-        """Return the solution at `times` after `start`. A failure is run again under `watch`."""
+        """Return the solution at `times` after `start`. A failure is run again under `watch`.
+
+        That run begins with a tiny step, which a rate with an infinite slope needs.
+        """
         system, compiled = self._system, self._system.rates
         now, current, setting, held = compiled.arguments
         setting[:], held[:], run, result = self._setting, modes, compiled.run, compiled.result
-        first, last = (
-            t + s * nudge(t, self._horizon) for t, s in ((start, 1), (start + times[-1], -1))
-        )
+        now[0], floors = start, self._tolerances.floors_at(np.abs(state))
+        first, last = nudge(self._horizon), times[-1] - 4 * EPSILON * (start + times[-1])
         began, sound, checked = self.calls, (start, state), -1.0
 
         def rates(z: np.ndarray, time: float) -> np.ndarray:
             nonlocal sound, checked
             self.calls += 1
-            now[0], current[:] = min(first + time, last), z
+            now[1], current[:] = min(first + time, last), z
             run()
+            if self.calls % _REFLOOR == 0:
+                # LSODA reads this array afresh before every step.
+                floors[:] = self._tolerances.floors_at(np.abs(z))
             if self.calls % _PATIENCE == 0 and np.isfinite(result).all():
                 if self.calls > self._budget:
                     raise self._failure(start + time, z, state, "it takes too many steps")
@@ -125,12 +139,13 @@ class Integrator:
                 state,
                 times,
                 Dfun=lambda z, time: system.jacobian(
-                    min(first + time, last), z, self._setting, modes
+                    (start, min(first + time, last)), z, self._setting, modes
                 ),
                 ml=system.bandwidth,
                 mu=system.bandwidth,
                 rtol=self._tolerances.relative,
-                atol=self._tolerances.floors,
+                atol=floors,
+                h0=_TINY_STEP * times[-1] * watch,
                 tcrit=times[-1:],
                 hmax=self._longest,
                 mxstep=_MAX_STEPS,

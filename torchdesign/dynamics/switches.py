@@ -14,6 +14,10 @@ from ..text.operations import CONDITIONS, Call, Node
 from ..text.trees import variables
 
 _LINEAR = ("Add", "Sub", "USub", "UAdd", "Mult", "where", *CONDITIONS)
+# Operations whose result can pass through zero though the states do not.
+_CROSSING = ("Sub", "Add", "log", "ln", "log2", "log10", "sin", "cos")
+#: The time since the solver's last start, which is kept apart for the sake of its digits.
+ELAPSED = "`elapsed"
 
 
 class Switch(NamedTuple):
@@ -39,8 +43,7 @@ class Switches:
         self.found: dict[Switch, str] = {}
         #: Whether a rate tests for one instant, which has no effect on a solution.
         self.has_instants = False
-        #: What must not be negative, being raised to a power that may not be whole.
-        self.bases: list[Node] = []
+        self._powers: list[Call] = []
         self._frozen = functools.cache(self._freeze)
         self.rates = [self._frozen(rate) for rate in rates]
         seen: set[tuple[Node, bool]] = set()
@@ -48,6 +51,12 @@ class Switches:
             self._mark_peaks(switch.guard, True, seen)
         for rate in self.rates:
             self._mark_peaks(rate, False, seen)
+        #: What must not be negative, being raised to a power that may not be whole.
+        self.bases = [
+            where(_is_used(power, self.rates), power.arguments[0], 0.0) for power in self._powers
+        ]
+        self._timed = functools.cache(self._with_elapsed)
+        self.rates = [self._timed(rate) for rate in self.rates]
 
     def follows_states(self, node: Node) -> bool:
         """Say whether `node` needs the solution, and not just the time."""
@@ -88,23 +97,75 @@ class Switches:
             case "sqrt":
                 return self._frozen(call("Pow", a, 0.5))
             case "Pow" | "pow" if self._moves(a) and not (isinstance(b, float) and b % 1 == 0):
-                self.bases.append(a)
+                self._powers.append(node)
         return node
+
+    def _is_known(self, guard: Node) -> bool:
+        return any(Switch(guard, kind) in self.found for kind in (">", ">=", "floor"))
+
+    def _with_elapsed(self, node: Node) -> Node:
+        """Add the elapsed time last, so that t - lag is exact just after the lag."""
+        if self._time not in variables(node):
+            return node
+        if not self.follows_states(node) and not self._moves(slope := derivative(node, self._time)):
+            return add(node, times(slope, ELAPSED))
+        assert isinstance(node, Call)
+        return Call(node.operation, tuple(map(self._timed, node.arguments)))
 
     def _mark_peaks(self, node: Node, is_inside: bool, seen: set[tuple[Node, bool]]) -> None:
         """Mark the zeros and turning points of each function of time that a nonlinear one takes.
 
-        A pulse made of smooth functions lies at one of those, however narrow it is.
+        A pulse made of smooth functions lies at one of those, however narrow it is. One that a
+        state passes through lies at a zero of a difference.
         """
-        if (node, is_inside) in seen or self._time not in variables(node):
+        if (node, is_inside) in seen or not self._moves(node):
             return
         seen.add((node, is_inside))
+        if (
+            is_inside
+            and self.follows_states(node)
+            and _may_cross(node)
+            and not self._is_known(node)
+        ):
+            self._mode(node, "mark")
         if is_inside and not self.follows_states(node):
             for guard in (node, derivative(node, self._time)):
-                is_known = any(Switch(guard, kind) in self.found for kind in (">", ">=", "floor"))
-                if isinstance(guard, Call) and self._time in variables(guard) and not is_known:
+                if isinstance(guard, Call) and self._moves(guard) and not self._is_known(guard):
                     self._mode(guard, "mark")
         if isinstance(node, Call):
             for position, argument in enumerate(node.arguments):
                 is_linear = node.operation in _LINEAR or (node.operation, position) == ("Div", 0)
                 self._mark_peaks(argument, is_inside or not is_linear, seen)
+
+
+def _may_cross(node: Node) -> bool:
+    """A plain sum, such as km + c, is taken to keep its sign."""
+    if not isinstance(node, Call) or node.operation not in _CROSSING:
+        return False
+    return node.operation != "Add" or any(map(_is_negated, node.arguments))
+
+
+def _is_negated(node: Node) -> bool:
+    if isinstance(node, Call):
+        return node.operation == "USub" or (
+            node.operation in ("Mult", "Div") and any(map(_is_negated, node.arguments))
+        )
+    return isinstance(node, float) and node < 0
+
+
+def _is_used(part: Node, trees: Sequence[Node]) -> Node:
+    """Return the condition under which `trees` need the value of their `part`."""
+
+    def either(a: Node, b: Node) -> Node:
+        return 1.0 if 1.0 in (a, b) else b if a == 0.0 else a if b == 0.0 else call("Or", a, b)
+
+    @functools.cache
+    def by(node: Node) -> Node:
+        if not isinstance(node, Call) or node == part:
+            return float(node == part)
+        uses = [by(argument) for argument in node.arguments]
+        if node.operation == "where" and uses[1:] != [0.0, 0.0]:
+            return either(uses[0], where(node.arguments[0], *uses[1:]))
+        return functools.reduce(either, uses)
+
+    return functools.reduce(either, map(by, trees))

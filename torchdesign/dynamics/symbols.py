@@ -64,6 +64,7 @@ _OPERATIONS: dict[str, Callable[..., Symbol]] = {
     **{"sigmoid": _sigmoid, "expit": _sigmoid, "normal_cdf": _normal_cdf, "lgamma": _log_gamma},
     **dict.fromkeys(["Mod", "mod"], lambda a, b: a - b * _floor(a / b)),
     "log2": lambda a: ca.log(a) / math.log(2),
+    "LogNormalCdf": lambda a: ca.log(_normal_cdf(a)),
     "LogBase": lambda a: ca.if_else(a > 0, ca.log(a), 0),
     "Digamma": lambda a: ca.substitute(ca.jacobian(_log_gamma(x := ca.SX.sym("x")), x), x, a),
     "logit": lambda a: ca.log(a / (1 - a)),

@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ..runtime import clock
+from ..tensors import EPSILON
 from .callbacks import Callback
 from .equations import Equations, Opaque
-from .switches import Switches
+from .switches import ELAPSED, Switches
 from .symbols import Compiled, Symbol, translator
 
 #: Times at which the guards are evaluated in one call.
@@ -69,7 +70,8 @@ def with_sensitivities(system: Hybrid, event: Event, inputs: list[Symbol]) -> tu
 class System:
     """Functions of the time t, the solution z, the setting p and the modes m.
 
-    The modes are those of the switches, and then for each dose its infusions under way.
+    The rates take the time as a pair: the last start, and what has elapsed since. The modes are
+    those of the switches, and then for each dose its infusions under way.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -91,12 +93,13 @@ class System:
         m = ca.SX.sym("m", len(self.kinds) + len(doses))
         names = [equations.time, *equations.states, *equations.inputs, *switches.found.values()]
         symbols = dict(zip(names, ca.vertcat(t, y, p, m).elements(), strict=False))
+        elapsed = symbols[ELAPSED] = ca.SX.sym("elapsed")
         of = translator(symbols)
 
         self._callback = None
         if isinstance(rates, Opaque):
             self._callback = Callback(rates.function, len(rates.arguments), size)
-            f = self._callback(of(rates.arguments))
+            f = self._callback(ca.substitute(of(rates.arguments), t, t + elapsed))
         else:
             f = of(switches.rates)
         guards, schedules = of([s.guard for s in switches.found]), [of(dose[1:]) for dose in doses]
@@ -114,8 +117,12 @@ class System:
         event = Event(
             t,
             sum((ca.if_else(which == k, g, 0) for k, g in enumerate(conditions)), ca.SX(0)),
-            lambda rates: ca.substitute(rates, t, t - nudge),
-            lambda rates: ca.substitute(rates, ca.vertcat(t, m), ca.vertcat(t + nudge, new_modes)),
+            lambda rates: ca.substitute(
+                rates, ca.vertcat(t, elapsed), ca.vertcat(t * (1 - 4 * EPSILON), -nudge)
+            ),
+            lambda rates: ca.substitute(
+                rates, ca.vertcat(elapsed, m), ca.vertcat(nudge, new_modes)
+            ),
         )
         system = Hybrid(y, of(equations.initial), f, jump)
         for varied in (equations.parameters, equations.factors):
@@ -125,7 +132,7 @@ class System:
         self.size: int = z.numel()
         self.initial = Compiled([p], system.initial)
         self.schedules = Compiled([p], ca.vertcat(ca.SX(0, 1), *schedules))
-        self.rates = Compiled([t, z, p, m], system.rates)
+        self.rates = Compiled([ca.vertcat(t, elapsed), z, p, m], system.rates)
         at_event = [t, z, p, m, new_modes, ca.vertcat(which, number, share, nudge)]
         #: At an event: the new z, and the derivatives of its time in the factors.
         self.jump, self.drift = Compiled(at_event, system.jump), Compiled(at_event, delays)
@@ -133,8 +140,12 @@ class System:
         #: At `SCAN` rows of a time and states: the guards, and how each responds to the states.
         self.scan = Compiled([place, p, m], guards, SCAN)
         self.guard_slopes = Compiled([place, p, m], ca.jacobian(guards, y))
+        self.couplings = Compiled([place, p, m], ca.jacobian(ca.substitute(f, elapsed, 0), y))
         self.bases = Compiled([place, p, m], of(switches.bases), SCAN)
-        self._derivative = [t, z, p, m], (system.rates, z) if self.size <= _DENSE else (f, y)
+        self._derivative = (
+            [ca.vertcat(t, elapsed), z, p, m],
+            (system.rates, z) if self.size <= _DENSE else (f, y),
+        )
 
     @functools.cached_property
     def _jacobian(self) -> Compiled:
@@ -146,7 +157,7 @@ class System:
         """The diagonals on each side that `jacobian` gives, if it does not give all."""
         return None if self.size <= _DENSE else len(self.equations.states) - 1
 
-    def jacobian(self, *arguments: float | np.ndarray) -> np.ndarray:
+    def jacobian(self, *arguments: Any) -> np.ndarray:
         """Return the derivative of the rates in z: whole, or in LAPACK's form for bands."""
         flat, size = self._jacobian(*arguments), len(self.equations.states)
         if self.bandwidth is None:

@@ -15,6 +15,10 @@ from .system import System
 _AT_ONCE, _CYCLING = 1e-13, 20
 # The base of a power may fall below zero by this share of its size, as an error of the solver.
 _NEGATIVE = 1e-6
+# A jump that shrinks by this factor if it is taken a moment later has no limit.
+_SINGULAR = 100
+# Shares of a stretch at which low states are checked for growth.
+_WATCHED = np.linspace(0.01, 0.99, 12)
 # Failures in a row from which the solver backs off.
 _RETREATS = 6
 
@@ -29,6 +33,8 @@ class Trajectory(NamedTuple):
     marks: np.ndarray
     #: The derivatives of the breaks in the factors.
     drifts: np.ndarray
+    #: The states that fell too low for relative accuracy, and would then grow back by themselves.
+    revived: np.ndarray
     #: Evaluations of the rates that it took.
     calls: int
     failure: IntegrationError | None = None
@@ -68,6 +74,7 @@ class _Course:
         self._modes = self._guards.first_modes(self._state, horizon)
         # After an event on the states, the next is sought only this far ahead at first.
         self._reach, self._retreats = horizon, 0
+        self._revived = np.zeros(len(self._names), bool)
         self._drifts: dict[float, np.ndarray] = {}
 
     def _require_finite(self, verb: str) -> None:
@@ -89,6 +96,16 @@ class _Course:
         if end - self.time > _AT_ONCE * self._horizon:
             panels, reached = self._stretch(min(end, self.time + self._reach))
             crossing = self._guards.next_on(panels, self._modes, self._errors)
+            if (
+                crossing is not None
+                and self._is_mark(crossing)
+                and crossing.time - self.time > 1e-9 * self._horizon
+            ):
+                # The solver may have stepped over a pulse, but not one at the end of a stretch.
+                panels, reached = self._stretch(crossing.time)
+                crossing = self._guards.next_on(
+                    panels, self._modes, self._errors
+                ) or crossing._replace(time=reached)
             if crossing is not None:
                 if crossing.time - self.time > 1e-9 * self._horizon:
                     self._reach = max(4 * (crossing.time - self.time), self._reach / 4)
@@ -97,6 +114,7 @@ class _Course:
                 event, end, self._reach = None, reached, 2 * self._reach
             if len(panels.starts):
                 self._check_powers(panels)
+                self._find_revivals(panels)
                 self._parts.append(panels)
                 self._state = panels.values[-1, -1]
         self.time = end
@@ -125,6 +143,23 @@ class _Course:
     def _errors(self, states: np.ndarray) -> np.ndarray:
         relative, floors = (part[: len(states)] for part in self._tolerances[:2])
         return relative * np.abs(states) + floors
+
+    def _find_revivals(self, panels: Panels) -> None:
+        """The solver damps what lies below its floors, so only the rates can show such growth."""
+        size, ends = len(self._names), panels.starts + panels.widths
+        chosen = ends.searchsorted(panels.starts[0] + (ends[-1] - panels.starts[0]) * _WATCHED)
+        states = panels.values[chosen, -1, :size]
+        relative, floors = (part[:size] for part in self._tolerances[:2])
+        is_sunk = (states != 0) & (10 * relative * np.abs(states) < floors)
+        if (rows := np.flatnonzero(is_sunk.any(1))).size:
+            places = np.column_stack([ends[chosen], states])[rows]
+            slopes = np.array(
+                [self._system.couplings(x, self._setting, self._modes) for x in places]
+            )
+            among = is_sunk[rows, None] & is_sunk[rows, :, None]
+            blocks = np.nan_to_num(slopes.reshape(-1, size, size), posinf=0, neginf=0) * among
+            grows = np.linalg.eigvals(blocks).real.max(1) * self._horizon > 1
+            self._revived |= is_sunk[rows[grows]].any(0)
 
     def _check_powers(self, panels: Panels) -> None:
         """A root of a negative number counts as zero in the rates, which only holds near zero."""
@@ -157,12 +192,22 @@ class _Course:
                 "sigmoid, so that the states can settle"
             )
         where = (event.time, self._state, self._setting, self._modes)
-        what = (event.which, event.number, event.share, nudge(event.time, self._horizon))
+        what = (event.which, event.number, event.share, nudge(self._horizon))
         dosed = system.jump(*where, self._modes, what) if len(system.kinds) else self._state
         modes = self._guards.after(event, self._modes, self._state, dosed)
         if not self._is_mark(event) or (modes != self._modes).sum() > 1:
             self._drifts[event.time] = np.nan_to_num(system.drift(*where, modes, what))
             self._state = system.jump(*where, modes, what)
+            later = system.jump(*where, modes, (*what[:3], 1e20 * what[3]))
+            if (
+                np.abs(self._state)
+                > _SINGULAR * (np.abs(later) + self._tolerances.floors / self._tolerances.relative)
+            ).any():
+                raise IntegrationError(
+                    "a rate is infinite at a switch whose time is varied",
+                    *where[:1],
+                    where[1][: len(self._names)],
+                )
             self._require_finite("jumps")
         self._modes = modes
 
@@ -174,7 +219,7 @@ class _Course:
         if not self._parts or (
             self._events and self._events[-1].time >= self._horizon * (1 - _AT_ONCE)
         ):
-            rates = self._system.rates(self.time, self._state, self._setting, self._modes)
+            rates = self._system.rates((self.time, 0), self._state, self._setting, self._modes)
             line = self._state + 1e-3 * self._horizon * NODES[:, None] * np.nan_to_num(rates)
             self._parts.append(
                 Panels(np.array([self.time]), np.array([1e-3 * self._horizon]), line[None])
@@ -185,4 +230,6 @@ class _Course:
         )
         drifts = np.reshape([*self._drifts.values()], (len(breaks), len(self._system.drift.result)))
         panels, calls = joined(self._parts), self._integrator.calls
-        return Trajectory(panels, self._horizon, breaks, np.array(marks), drifts, calls)
+        return Trajectory(
+            panels, self._horizon, breaks, np.array(marks), drifts, self._revived, calls
+        )

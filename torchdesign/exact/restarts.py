@@ -9,6 +9,7 @@ import torch
 
 from ..approximate.optimum import assess, solve
 from ..approximate.prior_rule import rescored, with_adequate_rule
+from ..approximate.proving import with_proof
 from ..approximate.tuning import Goal
 from ..certify.solution import Solution
 from ..errors import InputError, NotEstimableError
@@ -63,17 +64,21 @@ def best_sheet(
     restarts: int,
     n_jobs: int,
     progress: Progress,
+    prove: bool | None,
 ) -> Solution:
     """Return the best run sheet found, with its bound against the best weights."""
     generator = np.random.default_rng(seed)
     with clock.within(_OPTIMUM_TIME):
         optimum = solve(problem, _rough_goal(tolerance), generator, progress.show)
+        # A peak that the proof finds is of use to the search for runs.
+        optimum = with_proof(optimum, _rough_goal(tolerance), prove, generator, progress.show)
     with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):
         sheet = _best_search(optimum, runs, rules, seed, restarts, n_jobs, progress.record)
     finer = with_adequate_rule(sheet, tolerance, _WIDEST_RULE)
     if finer is not sheet.problem:
         refined = solve(finer, _rough_goal(tolerance), generator, start=optimum.design, tidy=False)
         if refined.certificate.method is not Method.CUT_SHORT:
+            refined = with_proof(refined, _rough_goal(tolerance), prove, generator, tidy=False)
             optimum, design = refined, sheet.design
             with clock.interruptible():
                 if rules.are_free and problem.space.size is None:

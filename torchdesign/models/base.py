@@ -9,14 +9,16 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError, ModelError, listing
+from ..errors import InputError, ModelError, UntraceableError, listing
 from ..factors import Factors
-from ..gradient_check import CURE, lost_factors
+from ..gradient_check import CURE, TRIED, lost_factors
 from ..information import as_features
 from ..spaces.base import Space
 from ..tables.table import read_points
 from ..tensors import CPU, EPSILON, indices, outside_inference
 from ..text.names import positions_of
+from ..text.operations import Node
+from ..tracing.trace import trace
 
 
 class Coding(NamedTuple):
@@ -94,6 +96,22 @@ class Model(nn.Module):
         """Say whether the mean fixes the variance, as for counts and proportions."""
         return False
 
+    def trees(self, space: Space) -> list[list[Node]]:
+        """Return the (r, m) entries of the vector, in the factors' names and `parameter_symbol`."""
+        if self.nominal is not None:
+            raise UntraceableError("computes its own derivatives in the parameters")
+        examples = space.sample(TRIED).to(self.device)
+        size = self.vectors_at(examples, None).shape[-1]
+        flat = trace(
+            lambda x, _: self.vectors_at(x[None], None),
+            space.names,
+            examples,
+            space.factors,
+            (),
+            branches=False,
+        )
+        return [flat[start : start + size] for start in range(0, len(flat), size)]
+
     def second_opinion(self) -> "Model | None":
         """Return this model computed in another way, if its error is more than rounding."""
         return None
@@ -121,6 +139,11 @@ class Model(nn.Module):
         twin = copy.copy(self)
         twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
         return twin
+
+
+def parameter_symbol(position: int) -> str:
+    """Return the variable that stands for a parameter. No factor's name can hold a backtick."""
+    return f"`parameter {position}"
 
 
 def check_points(points: Tensor, factors: Factors) -> Tensor:

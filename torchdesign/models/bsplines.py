@@ -10,7 +10,9 @@ from torch import Tensor
 from ..errors import InputError, unknown_name
 from ..spaces.base import Space
 from ..tensors import as_count, as_flag, as_number, as_tensor
+from ..text.algebra import add, exactly, subtract, times, where
 from ..text.names import split_outside_brackets
+from ..text.operations import Node
 from ..text.patsy import column_code
 from ..text.spelling import as_float
 
@@ -64,6 +66,16 @@ class BSplines:
         for order in reversed(range(self.degree)):
             values = taylor[order, piece] + offset * values
         return values
+
+    def tree(self, position: int) -> Node:
+        """Return one column as a tree."""
+        tree: Node = 0.0
+        for piece, start in enumerate(self._starts.tolist()):
+            value: Node = 0.0
+            for coefficient in self._taylor[::-1, piece, position].tolist():
+                value = add(coefficient, times(subtract(self.name, start), value))
+            tree = where(exactly("GtE", self.name, start), value, tree) if piece else value
+        return tree
 
     def to_patsy(self) -> str:
         """Return the call that gives patsy these columns, whatever its data."""

@@ -12,11 +12,14 @@ from ..information import as_features
 from ..spaces.base import Space
 from ..tables.labelled import as_labelled
 from ..tensors import as_number, as_tensor
+from ..text.algebra import add, fold, times
 from ..text.names import find_name, in_order
+from ..text.operations import Node
 from .adapter import wrap
-from .base import Coding, Model, describe_parameters
+from .base import Coding, Model, describe_parameters, parameter_symbol
 from .families import FAMILIES, LINKS, choose
 from .formula import Formula
+from .weight_trees import weight_tree
 
 
 class GLM(Model):
@@ -130,6 +133,16 @@ class GLM(Model):
         if self._output is not None:
             vectors = as_features(self._output(points), points)
         return log_weight.exp()[..., None] * vectors
+
+    def trees(self, space: Space) -> list[list[Node]]:
+        assert self.basis is not None
+        rows, family = self.basis.trees(space), FAMILIES[self.family]
+        etas = [
+            fold(add, [times(parameter_symbol(i), v) for i, v in enumerate(row)]) for row in rows
+        ]
+        outputs = rows if self._output is None else self._output.trees(space)
+        weights = [weight_tree(self.link, family, eta) for eta in etas]
+        return [[times(w, v) for v in row] for w, row in zip(weights, outputs, strict=True)]
 
     def _check_means(self, means: Tensor, points: Tensor, values: Tensor) -> None:
         family = FAMILIES[self.family]

@@ -6,17 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import ModelError, listing
+from ..errors import ModelError, UntraceableError, listing
 from ..factors import Factors, default_names
 from ..gradient_check import CURE, TRIED, lost_parameters
 from ..spaces.base import Space
 from ..tables.labelled import as_labelled
 from ..tensors import CHUNK, row_jacobian
+from ..text.algebra import add, call, fold, over, times
+from ..text.derivatives import derivatives
 from ..text.names import in_order
+from ..text.operations import Node
 from . import means
-from .base import Model, check_factor_gradients, check_points, describe_parameters
+from .base import Model, check_factor_gradients, check_points, describe_parameters, parameter_symbol
 from .families import FAMILIES, choose
 from .noise import Variance, decorrelator
+from .weight_trees import deviation_tree
 
 # Relative change of a parameter that tests whether the mean responds to it at all.
 _NUDGE = 1e-3
@@ -140,6 +144,28 @@ class MeanModel(Model):
             if not mean:
                 gradient = self._standardise(gradient, response, rows, theta)
         return gradient.unflatten(0, (len(values), len(points)))
+
+    def trees(self, space: Space) -> list[list[Node]]:
+        if not hasattr(self._mean, "trees"):
+            raise UntraceableError(
+                "is a differential equation, whose solver's error is an estimate"
+            )
+        points, symbols = (
+            space.sample(TRIED).to(self.nominal),
+            [*map(parameter_symbol, range(len(self.nominal)))],
+        )
+        examples = torch.cat([points, self.nominal.expand(TRIED, -1)], 1).double()
+        responses = self._mean.trees(examples, symbols)
+        spreads = [deviation_tree(FAMILIES[self.family], mean) for mean in responses]
+        if self._variance is not None:
+            named = dict(zip(self.parameter_names, symbols, strict=True))
+            variances = self._variance.trees(examples, named, responses)
+            spreads = [times(s, call("sqrt", v)) for s, v in zip(spreads, variances, strict=True)]
+        columns = [list(map(over, derivatives(responses, name), spreads)) for name in symbols]
+        if self._decorrelator is not None:
+            mixing = self._decorrelator.tolist()
+            columns = [[fold(add, list(map(times, row, c))) for row in mixing] for c in columns]
+        return [list(row) for row in zip(*columns, strict=True)]
 
     def _differentiate(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (k n, r) means, and their (k n, r, m) derivatives in the parameters."""

@@ -19,9 +19,12 @@ from ..gradient_check import CURE
 from ..labelled_levels import by_levels, named_columns, named_points, plain
 from ..tables.labelled import as_labelled
 from ..tensors import as_number, as_tensor, require_float64
+from ..text.algebra import substituted
 from ..text.derivatives import derivative
 from ..text.expression import Expression
+from ..text.operations import Node
 from ..text.program import Program
+from ..tracing.trace import trace
 
 
 class Mean(Protocol):
@@ -83,6 +86,12 @@ class TextMean:
     def __call__(self, points: Tensor, theta: Sequence[Tensor]) -> Tensor:
         values = self._factors.columns(points) | dict(zip(self._names, theta, strict=True))
         return torch.stack([e(values, theta[0]) for e in self._expressions], 1)
+
+    def trees(self, examples: Tensor, symbols: Sequence[str]) -> list[Node]:
+        """Return each response, with these `symbols` for the parameters."""
+        return substituted(
+            [e.tree for e in self._expressions], dict(zip(self._names, symbols, strict=True))
+        )
 
     def with_jacobian(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (k, n, r) means and their (k, n, r, m) derivatives, at (k, m) parameters."""
@@ -189,6 +198,18 @@ class RowwiseMean:
         if not isinstance(output, Tensor):
             raise ModelError(f"the mean must be a tensor, not {type(output).__name__}. {CURE}")
         return plain(output).flatten().to(point.dtype)
+
+    def trees(self, examples: Tensor, symbols: Sequence[str]) -> list[Node]:
+        """Return each response, checked at `examples` of the factors and the parameters."""
+        factors, dim = self._call.factors, len(self._call.factors.names)
+        return trace(
+            lambda row, fixed: self._row(fixed, row[:dim], row[dim:]),
+            [*factors.names, *symbols],
+            examples,
+            factors,
+            self._call.arguments,
+            branches=False,
+        )
 
     def __call__(self, points: Tensor, theta: Sequence[Tensor]) -> Tensor:
         values = torch.stack(list(theta), 1)

@@ -12,8 +12,11 @@ from ..factors import Factors
 from ..labelled_levels import by_levels, named_columns, named_points, plain
 from ..tables.labelled import as_labelled_matrix
 from ..tensors import as_tensor
+from ..text.algebra import substituted
 from ..text.expression import Expression
 from ..text.names import in_order
+from ..text.operations import Node
+from ..tracing.trace import trace
 from .means import Parameters
 
 _MEAN_NAMES = ("mu", "mean")
@@ -47,6 +50,35 @@ class Variance:
                 )
             return self._form.to(mean).expand_as(mean)
         return torch.stack([self._of(points, theta, mu) for mu in mean.unbind(1)], 1)
+
+    def trees(self, examples: Tensor, symbols: Mapping[str, str], means: list[Node]) -> list[Node]:
+        """Return each response's variance. `symbols` stand for the parameters of those names."""
+        form, factors = self._form, self._factors
+        if isinstance(form, Tensor):
+            return form.expand(len(means)).tolist()
+        if isinstance(form, Expression):
+            tree = form.tree
+        else:
+            names = [*factors.names, *symbols, _MEAN_NAMES[0]]
+
+            def call(row: Tensor, fixed: dict[str, Tensor]) -> Tensor:
+                own = (
+                    dict.fromkeys(_MEAN_NAMES, row[-1:])
+                    | dict(zip(names, row[:, None], strict=True))
+                    | fixed
+                )
+                spare, points = (
+                    Parameters((name, own[name]) for name in symbols),
+                    row[None, : len(factors.names)],
+                )
+                return row.new_ones(1) * plain(
+                    form(named_columns(own, factors), named_points(points, factors), spare)
+                )
+
+            examples = torch.cat([examples, torch.full_like(examples[:, :1], 0.5)], 1)
+            (tree,) = trace(call, names, examples, factors, form.named, branches=False)
+        free = [name for name in _MEAN_NAMES if name not in factors.names]
+        return [substituted([tree], dict.fromkeys(free, mean) | dict(symbols))[0] for mean in means]
 
     def _of(self, points: Tensor, theta: Mapping[str, Tensor], mu: Tensor) -> Tensor:
         form, factors = self._form, self._factors

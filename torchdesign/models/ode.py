@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 # Reading a kept trajectory costs a few times what a formula does. Solving a new one costs as much
 # as so many entries of a formula, and a finite space of so many points may need too many to keep.
 _READ_COST, _SOLVE_COST, _MANY = 4, 2**15, 1000
-# Accuracy stays relative until a state has fallen to this share of its peak: if the response is
-# linear in it, and if a logarithm or a variance magnifies its tail.
-_DEEP, _DEEPEST = 1e-40, 1e-120
+# Accuracy stays relative until a state has fallen to this share of its peak, unless a logarithm or
+# a variance magnifies its tail.
+_DEEP = 1e-40
 # Points of the space that show the sizes of the states: corners, and others.
 _PROBES = 4
 
@@ -155,7 +155,7 @@ class ODE(MeanModel):
         return mean
 
     def _solved(self, space: Space, every_factor: bool = False) -> "OdeMean":
-        from ..dynamics.accuracy import Accuracy
+        from ..dynamics.accuracy import DEEPEST, Accuracy
         from ..dynamics.solver import Solver
         from .ode_mean import Cases, OdeMean, explained
 
@@ -178,7 +178,7 @@ class ODE(MeanModel):
             self.rtol,
             [states.index(state) for state in observed],
             float(space.low[column]),
-            _DEEP if is_plain else _DEEPEST,
+            _DEEP if is_plain else DEEPEST,
             space.scale[[factors.index(name) for name in equations.factors]].numpy(),
         )
         cases = Cases(space, self.parameter_names, equations.inputs, self.time)

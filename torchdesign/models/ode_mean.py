@@ -96,8 +96,13 @@ class OdeMean:
 
     def with_jacobian(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (k, n, r) means and their (k, n, r, m) derivatives, at (k, m) parameters."""
-        rows, theta = points.repeat(len(values), 1), values.repeat_interleave(len(points), 0)
-        means, jacobian = self._evaluate(rows, theta, *self._cases(points, values))
+        where = points.double()
+        if points.dtype == torch.float32 and self.solver.has_events:
+            # 0.7 in float32 lies just before a dose at 0.7, and is not meant to.
+            typed = points.detach().cpu().numpy().astype(str).astype(float)
+            where = where - where.detach() + torch.from_numpy(typed).to(where)
+        rows, theta = where.repeat(len(values), 1), values.repeat_interleave(len(points), 0)
+        means, jacobian = self._evaluate(rows, theta, *self._cases(where, values))
         shape = (len(values), len(points))
         return means.unflatten(0, shape).to(points), jacobian.unflatten(0, shape).to(points)
 

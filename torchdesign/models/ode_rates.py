@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ..callables import ByName
 from ..dynamics.equations import Opaque
-from ..errors import DesignError, ModelError
+from ..errors import DesignError, ModelError, UntraceableError
 from ..factors import Factors
 from ..labelled_levels import named_columns, plain
 from ..runtime import clock
 from ..text.operations import Node
-from ..tracing.recorder import UntraceableError
 from ..tracing.trace import trace
 
 

@@ -9,6 +9,8 @@ from ..errors import InputError, ModelError
 from ..factors import Factors, default_names
 from ..spaces.base import Space
 from ..tensors import as_count, as_tensor
+from ..text.algebra import add, times
+from ..text.operations import Node
 from .base import Coding, Model
 from .terms import Term, Terms
 
@@ -49,6 +51,11 @@ class ResponseSurface(Terms):
             if self.orthonormal
             else plain
         )
+
+    def trees(self, space: Space) -> list[list[Node]]:
+        (plain,) = super().trees(space)
+        triples = zip(self._shift.tolist(), self._gain.tolist(), plain, strict=True)
+        return [[add(s, times(g, tree)) for s, g, tree in triples] if self.orthonormal else plain]
 
     def _name_parameters(self) -> None:
         names = self.factors.names

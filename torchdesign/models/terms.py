@@ -12,7 +12,9 @@ from ..errors import InputError, listing
 from ..factors import Factors
 from ..spaces.base import Space
 from ..tensors import CPU, as_tensor
+from ..text.algebra import call, fold, over, subtract, times
 from ..text.expression import Expression
+from ..text.operations import Node
 from .base import Coding, Model, check_points
 from .bsplines import BSplines
 
@@ -106,6 +108,25 @@ class Terms(Model):
                     "as categorical"
                 )
         return values
+
+    def trees(self, space: Space) -> list[list[Node]]:
+        names = self.factors.names
+        atoms: list[Node] = list(names)
+        if self._centre is not None and self._scale is not None:
+            triples = zip(names, self._centre.tolist(), self._scale.tolist(), strict=True)
+            atoms = [over(subtract(name, centre), scale) for name, centre, scale in triples]
+
+        def other(part: Indicator | Expression | SplineColumn) -> Node:
+            if isinstance(part, Indicator):
+                return call("Eq", names[part.column], float(part.level))
+            return part.tree if isinstance(part, Expression) else part.basis.tree(part.position)
+
+        def entry(term: Term) -> Node:
+            pairs = zip(atoms, term.powers, strict=True)
+            powers = [x if p == 1 else call("Pow", x, float(p)) for x, p in pairs if p]
+            return fold(times, [1.0, *powers, *map(other, term.others)])
+
+        return [[entry(term) for term in self._terms]]
 
     def polynomial_degree(self) -> int | None:
         polynomial = all(isinstance(other, Indicator) for other in self._others)

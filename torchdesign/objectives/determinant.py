@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .directions import Directions
 from .leaf import Leaf
-from .protocol import Curvature, Expansion
+from .protocol import Aim, Curvature, Expansion
 from .whitening import Basis
 
 
@@ -19,6 +19,10 @@ class Determinant(Leaf):
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
         self.multiple = basis.size
+
+    def form(self) -> Aim:
+        # Unless a prior averages a power of the determinant, the units cancel.
+        return Aim(0.0, None, is_raw=bool(self.power))
 
     def _log(self, inverse_root: Tensor) -> Tensor:
         volume = inverse_root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
@@ -39,11 +43,15 @@ class Subsystem(Leaf):
 
     power = 0.0
 
-    def __init__(self, basis: Basis, targets: Tensor) -> None:
+    def __init__(self, basis: Basis, selector: Tensor, what: str) -> None:
+        self._selector, targets = selector, basis.targets(selector[None], what)
         self._targets, triangle = torch.linalg.qr(targets)
         super().__init__(basis, self._targets)
         self.multiple = targets.shape[-1]
         self._volume = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+
+    def form(self) -> Aim:
+        return Aim(0.0, self._selector[None, :, None])
 
     def _factor(self, inverse_root: Tensor) -> tuple[Tensor, Tensor]:
         frame, triangle = torch.linalg.qr(inverse_root.mT @ self._targets)

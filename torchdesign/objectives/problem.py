@@ -52,6 +52,8 @@ class Problem:
     ) -> None:
         self.regression, self.space = regression, regression.space
         self.existing, self.share = existing, share
+        #: Points at which a proof has found peaks that the search had missed.
+        self.missed = regression.anchors[:0]
         self._adopt(objective)
 
     def _adopt(self, objective: Objective) -> None:
@@ -66,10 +68,11 @@ class Problem:
         self.noise = max(basis.noise for basis in objective.bases)
         self.base: Tensor | None = None
         if self.existing is not None:
-            points, weights = self._old_runs()
+            points, weights = self.old_runs()
             self.base = moments(objective.features(points), weights)
 
-    def _old_runs(self) -> Particles:
+    def old_runs(self) -> Particles:
+        """Return the runs already made, with their shares of all runs."""
         assert self.existing is not None
         points, weights = (self.here(t) for t in (self.existing.points, self.existing.weights))
         return Particles(points, weights * (1 - self.share))
@@ -80,6 +83,12 @@ class Problem:
             return self
         twin = copy.copy(self)
         twin._adopt(objective)
+        return twin
+
+    def with_missed(self, points: Tensor) -> "Problem":
+        """Return this problem, whose searches will also start from `points`."""
+        twin = copy.copy(self)
+        twin.missed = torch.cat([self.missed, points])
         return twin
 
     def here(self, tensor: Tensor) -> Tensor:
@@ -110,7 +119,7 @@ class Problem:
         """Return the old runs and the new design as one."""
         if self.existing is None:
             return design
-        old = self._old_runs()
+        old = self.old_runs()
         return Particles(
             torch.cat([old.points, design.points]),
             torch.cat([old.weights, self.share * design.weights]),

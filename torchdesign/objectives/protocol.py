@@ -5,11 +5,12 @@ An objective works with Phi = log phi(M), where phi is concave and phi(tM) = t p
 scenario; an objective that a solver sees gives exactly one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..errors import UntraceableError
 from .directions import Directions
 from .whitening import Basis
 
@@ -71,6 +72,26 @@ class Face(NamedTuple):
         )
 
 
+class Aim(NamedTuple):
+    """A criterion as Kiefer's mean of `order` p of the eigenvalues of K^T M^- K, for a proof.
+
+    `targets` is (k, m, j, c): j matrices K, of which the worst counts; `None` is the identity. They
+    are for the user's parameters if `is_raw`, and else for the whitened ones.
+    """
+
+    order: float
+    targets: Tensor | None = None
+    is_raw: bool = True
+
+
+class Blend(NamedTuple):
+    """A criterion as the mean of some `power` of the results of its `parts`, with `weights`."""
+
+    power: float
+    weights: Tensor
+    parts: "Sequence[Objective]"
+
+
 class Objective:
     """See the module's docstring."""
 
@@ -128,6 +149,12 @@ class Objective:
     def equivalent(self) -> "tuple[Objective, float] | None":
         """Return a simpler objective with the same approximate optima, and Phi at those."""
         return None
+
+    def form(self) -> Aim | Blend:
+        """Return the criterion in a form whose supporting matrices can be proved to be such."""
+        if self.has_unlisted_cases:
+            raise UntraceableError("takes a worst case, which is found by a search")
+        raise UntraceableError("is not one of those whose concavity is known")
 
     def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
         """Return the parameter values at which a design does worst, if the objective has any."""

@@ -23,6 +23,8 @@ _CONCENTRATED = 0.3
 _ZOOMS = 40
 # Anchors that a basis for scoring adds to a design's own points.
 _LIGHT_ANCHORS = 32
+# Scenarios for each of which a feature of its own may be scouted.
+_SCOUTED = 16
 # The first anchors, which are the lattice, are moved to the model's breaks. So many of those stay.
 _BROKEN, _MAX_BREAKS = 81, 2**12
 
@@ -54,6 +56,8 @@ class Regression:
     optimum: Callable[["Regression", Objective, LocalOptimum | None, bool], LocalOptimum] | None = (
         None
     )
+    #: From a basis that has lost some directions to points that have them, if it can find any.
+    scout: Callable[[Basis], Tensor | None] | None = None
 
     @classmethod
     def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Regression":
@@ -87,7 +91,16 @@ class Regression:
         if self.space.size is not None:
             return self.light_basis(values, self.anchors)
         basis = self.light_basis(values, torch.cat([self.anchors, self._breaks(values)]))
-        generator, calm = np.random.default_rng(0), 0
+        for _ in range(basis.size * min(basis.count, _SCOUTED)):
+            basis = self._zoomed(basis)
+            found = self.scout(basis) if self.scout is not None and basis.null.any() else None
+            if found is None:
+                return basis
+            basis = self.light_basis(values, torch.cat([basis.anchors, found]))
+        return self._zoomed(basis)
+
+    def _zoomed(self, basis: Basis) -> Basis:
+        generator, calm, values = np.random.default_rng(0), 0, basis.values
         if basis.leverage.max() < _CONCENTRATED:
             return basis
         # An old run far outside has all the leverage there is, and marks no feature of the space.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .directions import Directions, add_outer
-from .protocol import FACE_SMOOTHING, Curvature, Expansion, Face, Objective
+from .protocol import FACE_SMOOTHING, Blend, Curvature, Expansion, Face, Objective
 from .smoothing import SoftMinimum
 
 
@@ -34,6 +34,9 @@ class Mean(ScenarioSummary):
     def __init__(self, inner: Objective, weights: Tensor) -> None:
         super().__init__(inner)
         self.weights, self.is_determinant = weights, inner.is_determinant and not inner.power
+
+    def form(self) -> Blend:
+        return Blend(self.power, self.weights, [self.inner])
 
     def _combine(self, levels: Tensor) -> Tensor:
         if not self.power:

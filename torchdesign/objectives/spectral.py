@@ -9,7 +9,7 @@ from torch import Tensor
 from ..tensors import in_chunks, indices
 from .directions import Directions, add_outer
 from .leaf import Leaf
-from .protocol import Curvature, Expansion, Face
+from .protocol import Aim, Curvature, Expansion, Face
 from .smoothing import DUAL_FLOOR, unit_root
 from .whitening import Basis
 
@@ -38,6 +38,9 @@ class SmallestEigenvalue(Spectral):
     """Phi = log smallest eigenvalue, smoothed to max over t of log t + mu log det(M - tI)."""
 
     is_smooth = False
+
+    def form(self) -> Aim:
+        return Aim(math.inf)
 
     def _covariance(self, inverse_root: Tensor) -> Tensor:
         half = self._transform @ inverse_root
@@ -114,6 +117,9 @@ class PowerSpectrum(Spectral):
     def __init__(self, basis: Basis, p: float) -> None:
         super().__init__(basis)
         self._p = p
+
+    def form(self) -> Aim:
+        return Aim(self._p)
 
     def _log(self, inverse_root: Tensor) -> Tensor:
         logs = 2 * torch.linalg.svdvals(self._transform @ inverse_root).log()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .directions import Directions, add_outer
 from .leaf import Leaf
-from .protocol import Curvature, Expansion, Face
+from .protocol import Aim, Blend, Curvature, Expansion, Face
 from .smoothing import SoftMinimum
 from .whitening import Basis
 
@@ -15,18 +15,25 @@ from .whitening import Basis
 class Variances(Leaf):
     """Phi = -log of the largest of j sums of variances, for (k, m, j, c) `targets`.
 
-    `complete` says that the targets span every parameter.
+    `complete` says that the targets span every parameter. `raw` has them before whitening, where
+    that is how they were given.
     """
 
     power = -1.0
 
-    def __init__(self, basis: Basis, targets: Tensor, complete: bool = False) -> None:
+    def __init__(
+        self, basis: Basis, targets: Tensor, complete: bool = False, raw: Tensor | None = None
+    ) -> None:
+        self._aim = Aim(1.0, targets if raw is None else raw, raw is not None)
         # Scaling the targets to size 1 keeps their squares in range.
         size = targets.abs().amax((1, 2, 3))
         self._targets = (targets / size[:, None, None, None]).flatten(2)
         self._offset, self._shape = -2 * size.log()[:, None], targets.shape[2:]
         super().__init__(basis, None if complete else self._targets)
         self.is_smooth &= self._shape[0] == 1
+
+    def form(self) -> Aim | Blend:
+        return super().form() if self.has_unlisted_cases else self._aim
 
     def _sums(self, inverse_root: Tensor) -> tuple[Tensor, Tensor]:
         half = inverse_root.mT @ self._targets

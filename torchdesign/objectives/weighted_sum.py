@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .directions import Directions
-from .protocol import Curvature, Expansion, Objective
+from .protocol import Blend, Curvature, Expansion, Objective
 
 
 class WeightedSum(Objective):
@@ -22,6 +22,9 @@ class WeightedSum(Objective):
         self.is_smooth = all(part.is_smooth for part in parts)
         self.has_unlisted_cases = any(part.has_unlisted_cases for part in parts)
         self.allows_singular = all(part.allows_singular for part in parts)
+
+    def form(self) -> Blend:
+        return Blend(0.0, self.bases[0].anchors.new_tensor(self._weights), self._parts)
 
     def _blocks(self) -> Iterator[tuple[Objective, float, slice, int]]:
         start = 0

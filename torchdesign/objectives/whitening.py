@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,6 +44,19 @@ def check_size(parameters: int) -> None:
 def misses(null: Tensor, targets: Tensor) -> Tensor:
     """Say which columns of (k, m, c) `targets` reach into the `null` space."""
     return (null.mT @ targets).abs().amax(-2) > ESTIMABLE * targets.abs().amax(-2)
+
+
+class Coordinates(NamedTuple):
+    """The coded `model`, whose vector is f @ `coding`, and the (k, m, m) `whitener` of that.
+
+    `inverse` undoes the whitener, and the columns of `null` are the directions that it loses.
+    """
+
+    model: Model
+    coding: Tensor | None
+    whitener: Tensor
+    inverse: Tensor
+    null: Tensor
 
 
 class Basis:
@@ -147,6 +160,12 @@ class Basis:
             return whitened
 
         return in_chunks(block, points, 4 * self.width, dim=1)
+
+    def coordinates(self) -> Coordinates:
+        """Return the steps from the user's model to the whitened one."""
+        scales = self._scales[..., None]
+        inverse = torch.linalg.pinv(self._whitener * scales, rtol=EPSILON) * scales.mT
+        return Coordinates(self._model, self._coding, self._whitener, inverse, self.null / scales)
 
     def positions(self, labels: Iterable[Any]) -> list[int]:
         """Return the position of the parameter that each label names."""

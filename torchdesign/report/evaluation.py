@@ -18,8 +18,9 @@ from ..objectives.whitening import Basis
 from ..spaces.base import Space, check_space
 from ..tables.labelled import as_labelled
 from ..tensors import as_number, as_tensor, own_grad_mode
+from .claims import bound_method, efficiency_sentence, proof_note
 from .estimates import Estimates
-from .result import Result, bound_method, efficiency_sentence
+from .result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,8 +48,18 @@ class Evaluation:
         return self._solution.problem.space
 
     @property
+    def proved_bound(self) -> float:
+        """As much of `efficiency_bound` as has been proved; 0 if nothing has."""
+        return self._solution.proved_bound
+
+    @property
+    def proof_note(self) -> str:
+        """Why the bound has no proof, or only a weaker one. Empty if none was wanted."""
+        return proof_note(self._solution)
+
+    @property
     def bound_method(self) -> str:
-        """How the maximum behind the bound was found: "enumerated", "searched" or "cut short"."""
+        """How the bound's maximum was found: "proved", "enumerated", "searched" or "cut short"."""
         return bound_method(self._solution)
 
     def _estimates(self) -> Estimates:
@@ -118,6 +129,7 @@ class Evaluation:
         ]
         lines += [
             efficiency_sentence(self._solution, self.design.runs),
+            self.proof_note,
             self.explanation,
         ]
         title = "Standard errors" + (
@@ -190,7 +202,7 @@ def make_evaluation(
         notes.append(
             f"{outside} of its points lie outside the space; the bound is against designs inside."
         )
-    worst = solution.worst_parameters
+    worst, _ = solution.worst_parameters, solution.proved_bound
     return Evaluation(
         design,
         solution.problem.value(solution.level),

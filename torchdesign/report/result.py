@@ -12,10 +12,10 @@ from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design, as_design, spare_name
 from ..runtime.progress import History, Progress
-from ..search.maximizer import Method
 from ..spaces.base import Space
 from ..tables.writing import save_frame
 from ..tensors import own_grad_mode
+from .claims import bound_method, efficiency_sentence, proof_note
 from .status import Status
 
 if TYPE_CHECKING:
@@ -43,8 +43,18 @@ class Result:
     criterion: Criterion = field(repr=False, compare=False)
 
     @property
+    def proved_bound(self) -> float:
+        """As much of `efficiency_bound` as has been proved; 0 if nothing has."""
+        return self._solution.proved_bound
+
+    @property
+    def proof_note(self) -> str:
+        """Why the bound has no proof, or only a weaker one. Empty if none was wanted."""
+        return proof_note(self._solution)
+
+    @property
     def bound_method(self) -> str:
-        """How the maximum behind the bound was found: "enumerated", "searched" or "cut short"."""
+        """How the bound's maximum was found: "proved", "enumerated", "searched" or "cut short"."""
         return bound_method(self._solution)
 
     @property
@@ -101,7 +111,7 @@ class Result:
             f"Design for the {criterion.name} criterion: {size}",
             f"Value{together}: {self.value:.7g} ({criterion.meaning})",
         ]
-        lines.append(efficiency_sentence(self._solution, design.runs))
+        lines += filter(None, [efficiency_sentence(self._solution, design.runs), self.proof_note])
         lines += [
             "Worst at " + ", ".join(f"{name} = {value:.5g}" for name, value in case.items())
             for case in self.worst_parameters[:8]
@@ -136,7 +146,8 @@ def make_result(
         Design(*solution.design, runs=runs, space=problem.space),
         problem.value(solution.level),
     )
-    worst = solution.worst_parameters
+    # The proof's last step calls the model, which its owner may change later.
+    worst, _ = solution.worst_parameters, solution.proved_bound
     return Result(
         design.merged() if merge else design,
         value,
@@ -148,30 +159,3 @@ def make_result(
         solution,
         criterion,
     )
-
-
-def bound_method(solution: Solution) -> str:
-    """Name the weakest of the searches on which a bound rests."""
-    if solution.is_cut_short:
-        return Method.CUT_SHORT.value
-    return (
-        Method.SEARCHED
-        if solution.problem.objective.has_searched_cases
-        else solution.certificate.method
-    ).value
-
-
-def efficiency_sentence(solution: Solution, runs: int | None) -> str:
-    """Put a bound in words, rounding it down."""
-    bound = solution.efficiency_bound
-    digits = 4 if bound > 0.9999 else 2
-    percent = f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
-    if solution.is_cut_short:
-        what = "value and the bound" if solution.is_provisional else "bound"
-        return (
-            f"The search behind the {what} was cut short, so {percent} efficient may be too high."
-        )
-    sentence = f"The design is at least {percent} efficient."
-    if runs is not None and 0 < bound < 0.9999:
-        sentence += f" That is against the best weights; {runs} runs may be unable to reach 100%."
-    return sentence

@@ -122,6 +122,23 @@ def should_stop(ahead: float = 0.0) -> bool:
     return True
 
 
+def time_left() -> float:
+    """Return the seconds until work must end, for a library that cannot ask `should_stop`."""
+    return _phase().deadline - time.time()
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """Run a block whose work is not counted, and whose end at the deadline cuts no result short."""
+    outer, inner = current(), fork()
+    try:
+        with running(inner):
+            yield
+    finally:
+        if inner.interrupted:
+            outer.interrupt()
+
+
 def spend(nanoseconds: float) -> None:
     """Count arithmetic toward the budgets of work."""
     current().work += nanoseconds

@@ -12,10 +12,12 @@ from ..errors import SpaceError
 from ..factors import default_names
 from ..tables.labelled import as_labelled
 from ..tensors import TINY, as_count, as_number, as_tensor
+from ..text.algebra import add, fold, over, square, subtract
 from ..text.names import in_order
 from .arguments import takes_points
 from .base import Space, check_factors
 from .quadrature import Chart, Rule, ball_rule, nested_heights
+from .region import Region
 
 
 class Ball(Space):
@@ -58,6 +60,11 @@ class Ball(Space):
         normals, slack = self.faces(points)
         excess = (normals[:, 0] * step).sum(-1, keepdim=True) - self.radius * slack.clamp_min(0)
         return step - normals[:, 0] * excess.clamp_min(0)
+
+    def region(self, names: Sequence[str]) -> Region:
+        pairs = zip(names, self.center.tolist(), strict=True)
+        squares = [square(over(subtract(name, centre), self.radius)) for name, centre in pairs]
+        return Region((subtract(fold(add, squares), 1.0),))
 
     def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ..callables import inherit, is_overridden
-from ..errors import SpaceError
+from ..errors import SpaceError, UntraceableError
 from ..factors import Factors, default_names
 from ..tables.labelled import as_ranges
 from ..tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity, outside_inference
 from .arguments import takes_points
 from .polyhedron import project_polyhedron
 from .quadrature import Chart, Rule, cartesian, sobol
+from .region import Region
 
 # A point this close to a face, in unit coordinates, lies on it: well above a projection's rounding.
 ON_FACE = 1e-9
@@ -33,7 +34,7 @@ _REJECTION_BUDGET = 64
 _SHORTCUTS = (
     *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step", "rounded"),
     *("draw_points", "corner_points", "face_centres", "coordinate_jumps"),
-    *("quadrature_rule", "cube_chart"),
+    *("quadrature_rule", "cube_chart", "region"),
 )
 
 
@@ -198,6 +199,10 @@ class Space:
         return (torch.where(2 * points > low + high, low, high) - points) * ~self.discrete.to(
             points.device
         )
+
+    def region(self, names: Sequence[str]) -> Region:
+        """Return the space as trees, in which the factors have these `names`."""
+        raise UntraceableError("is given by its own projection")
 
     def rounded(self) -> "Space":
         """Return the same points with a `scale` under which no direction is thin, for climbing."""

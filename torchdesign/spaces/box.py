@@ -1,5 +1,7 @@
 """Independent ranges."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from ..tensors import identity
 from .arguments import takes_points
 from .base import ON_FACE, Space
 from .quadrature import Rule, beta_rule, product
+from .region import Region
 
 # Finding the nodes of a longer rule takes longer than the rest of a solve.
 _MAX_ORDER = 2048
@@ -37,6 +40,9 @@ class Box(Space):
 
     def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         return step.clamp(self.low.to(points) - points, self.high.to(points) - points)
+
+    def region(self, names: Sequence[str]) -> Region:
+        return Region()
 
     def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         return self.in_bounding_box(generator.random((count, self.dim)))

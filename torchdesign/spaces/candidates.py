@@ -16,6 +16,7 @@ from ..text.spelling import clean
 from .arguments import takes_points
 from .levels import Finite
 from .mixtures import summing_columns
+from .region import Region
 
 # In a product with other spaces, a search sweeps over this many rows at most.
 _MAX_JUMPS = 256
@@ -76,6 +77,9 @@ class Candidates(Finite):
 
     def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         return self.rows[torch.from_numpy(generator.integers(len(self.rows), size=count))]
+
+    def region(self, names: Sequence[str]) -> Region:
+        return Region(choices={tuple(names): self.rows})
 
     def listed_points(self) -> Tensor:
         return self.rows

@@ -14,6 +14,7 @@ from ..errors import SpaceError, listing
 from ..gradient_check import CURE, TRIED, lost_factors
 from ..runtime import clock
 from ..tensors import TINY, distinct, in_chunks, indices
+from ..text.algebra import negative, substituted
 from .arguments import takes_points
 from .base import Space
 from .constraint import Constraint, Programmed, read_constraints
@@ -21,6 +22,7 @@ from .mixtures import summing_columns
 from .polyhedron import project_polyhedron
 from .polytope import Polytope, is_empty
 from .quadrature import Chart, Rule
+from .region import Region
 
 # Feasible points kept to stand in wherever a projection fails, and to test convexity.
 _ANCHORS = 512
@@ -274,6 +276,14 @@ class Constrained(Space):
     def face_centres(self, most: int) -> Iterator[Tensor]:
         for block in self.base.face_centres(most // len(self.constraints)):
             yield block[self._meets(block)]
+
+    def region(self, names: Sequence[str]) -> Region:
+        if self._rows is not None:
+            return Region(choices={tuple(names): self._rows})
+        trees = [constraint.tree(self.base.sample(TRIED)) for constraint in self.constraints]
+        trees += [negative(t) for t, c in zip(trees, self.constraints, strict=True) if c.equality]
+        limits = substituted(trees, dict(zip(self.names, names, strict=True)))
+        return self.base.region(names).within(Region(tuple(limits)))
 
     def rounded(self) -> Space:
         twin = copy.copy(self)

@@ -18,6 +18,7 @@ from ..text.logic import Limit, limits
 from ..text.operations import Call, Node
 from ..text.program import Program
 from ..text.trees import is_affine, is_condition
+from ..tracing.trace import trace
 
 # One factor compared with one level needs no backticks, and the level may hold quotes.
 _ONE_LEVEL = re.compile(r"""\s*`?([^`'"=!]+?)`?\s*(==|!=|=)\s*(['"])(.*)\3\s*""")
@@ -34,6 +35,10 @@ class Constraint:
 
     def __call__(self, points: Tensor) -> Tensor:
         """Return g, (n,), at (n, d) points."""
+        raise NotImplementedError
+
+    def tree(self, examples: Tensor) -> Node:
+        """Return g as a tree, which holds at the (n, d) `examples` at least."""
         raise NotImplementedError
 
     def linearise(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,6 +58,10 @@ class _Written(Constraint):
             is_affine(limit.tree),
         )
         self._slopes: Tensor | None = None
+        self._tree = limit.tree
+
+    def tree(self, examples: Tensor) -> Node:
+        return self._tree
 
     def __call__(self, points: Tensor) -> Tensor:
         (values,) = self._program(self._factors.columns(points))
@@ -87,6 +96,17 @@ class Programmed(Constraint):
             lambda: torch.cat([self._on(point, {}) for point in points.split(1)]),
         ]
         return self._fallbacks(ways, lambda error: SpaceError(f"{self.text} failed: {error}"))
+
+    def tree(self, examples: Tensor) -> Node:
+        factors, held = self._factors, self._function.named
+        return trace(
+            lambda x, fixed: self._on(x[None], fixed),
+            factors.names,
+            examples,
+            factors,
+            held,
+            branches=False,
+        )[0]
 
     def _on(self, points: Tensor, fixed: dict[str, Tensor]) -> Tensor:
         columns = named_columns(self._factors.columns(points) | fixed, self._factors)

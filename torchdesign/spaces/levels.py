@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..tensors import as_tensor, indices
 from .arguments import takes_points
 from .base import MAX_LISTED, Space, check_factors
 from .quadrature import cartesian
+from .region import Region
 
 # A search tries at most this many levels of one factor in a sweep, then the neighbouring ones.
 _MAX_MARKS = 33
@@ -83,6 +84,9 @@ class Levels(Finite):
     def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         picks = [v[torch.from_numpy(generator.integers(len(v), size=count))] for v in self._values]
         return torch.stack(picks, 1)
+
+    def region(self, names: Sequence[str]) -> Region:
+        return Region(choices={(n,): v[:, None] for n, v in zip(names, self._values, strict=True)})
 
     def listed_points(self) -> Tensor | None:
         return self._rows

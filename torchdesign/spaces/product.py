@@ -1,7 +1,7 @@
 """Every combination of a point from each of several spaces."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ..tensors import distinct
 from .arguments import takes_points
 from .base import MAX_LISTED, Space, check_factors
 from .quadrature import Chart, Rule, cartesian, product
+from .region import Region
 
 
 class Product(Space):
@@ -101,6 +102,10 @@ class Product(Space):
             for block in part.face_centres(most // other.lattice_size()):
                 marks = other.lattice_points(other.lattice_size(), np.random.default_rng(0))
                 yield cartesian([block, marks][::turn])
+
+    def region(self, names: Sequence[str]) -> Region:
+        first, second = self.parts
+        return first.region(names[: first.dim]).within(second.region(names[first.dim :]))
 
     def rounded(self) -> Space:
         first, second = (part.rounded() for part in self.parts)

@@ -14,11 +14,13 @@ from ..errors import SpaceError
 from ..factors import Factors
 from ..tables.labelled import as_ranges
 from ..tensors import EPSILON, TINY, as_count, as_number, distinct, identity
+from ..text.algebra import add, fold, subtract
 from .arguments import takes_points
 from .base import ON_FACE, Space, check_factors
 from .box import box_faces
 from .polytope import Polytope
 from .quadrature import Chart, Rule, cartesian, simplex_rule
+from .region import Region
 
 # A component's own scale is at least this share of the widest, or projections would lose digits.
 _THINNEST = 1e-3
@@ -86,6 +88,13 @@ class Simplex(Space):
 
     def confine_step(self, points: Tensor, step: Tensor) -> Tensor:
         return self.project(points + step) - points
+
+    def region(self, names: Sequence[str]) -> Region:
+        """The widest component is what the others leave."""
+        last = int((self.high - self.low).argmax())
+        name, others = names[last], [*names[:last], *names[last + 1 :]]
+        limits = subtract(float(self.low[last]), name), subtract(name, float(self.high[last]))
+        return Region(limits, {name: subtract(self.total, fold(add, others))})
 
     def rounded(self) -> Space:
         twin = copy.copy(self)

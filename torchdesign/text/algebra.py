@@ -1,6 +1,8 @@
 """Building trees, with constants folded and zeros and ones left out."""
 
-from collections.abc import Callable, Sequence
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 
@@ -40,7 +42,7 @@ def times(a: Node, b: Node) -> Node:
 
 def over(a: Node, b: Node) -> Node:
     """Return a / b."""
-    return 0.0 if a == 0.0 else call("Div", a, b)
+    return a if a == 0.0 or b == 1.0 else call("Div", a, b)
 
 
 def square(a: Node) -> Node:
@@ -53,6 +55,27 @@ def where(test: Node, a: Node, b: Node) -> Node:
     if isinstance(test, float):
         return a if test else b
     return a if a is b else Call("where", (test, a, b))
+
+
+def exactly(test: str, a: Node, b: Node) -> Node:
+    """Return a comparison in which, unlike in text, nearly equal numbers are not equal."""
+    return (
+        call(test, a, b)
+        if math.inf in (a, b) or -math.inf in (a, b)
+        else call(test, subtract(a, b), 0.0)
+    )
+
+
+def substituted(trees: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
+    """Return the trees with some variables replaced."""
+
+    @functools.cache
+    def of(node: Node) -> Node:
+        if isinstance(node, Call):
+            return Call(node.operation, tuple(map(of, node.arguments)))
+        return values.get(node, node) if isinstance(node, str) else node
+
+    return [of(tree) for tree in trees]
 
 
 def fold(join: Callable[[Node, Node], Node], parts: Sequence[Node]) -> Node:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from .algebra import add, call, negative, over, square, subtract, times
 from .operations import CONDITIONS, Call, Node
@@ -43,6 +43,9 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "normal_cdf": lambda a, y: _bell(a, 1 / math.sqrt(2 * math.pi), 0.5),
     "sigmoid": _logistic_slope,
     "expit": _logistic_slope,
+    "LogNormalCdf": lambda a, y: times(
+        1 / math.sqrt(2 * math.pi), call("exp", subtract(times(-0.5, square(a)), y))
+    ),
     "lgamma": lambda a, y: call("Digamma", a),
     "Digamma": lambda a, y: call("Trigamma", a),
     "Sign": lambda a, y: 0.0,
@@ -53,6 +56,11 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
 
 def derivative(tree: Node, name: str) -> Node:
     """Return the derivative of `tree` in the variable `name`. At a kink it is the mean slope."""
+    return derivatives([tree], name)[0]
+
+
+def derivatives(trees: Sequence[Node], name: str) -> list[Node]:
+    """Return the derivatives of trees that may share parts."""
 
     @functools.cache
     def of(node: Node) -> Node:
@@ -67,7 +75,7 @@ def derivative(tree: Node, name: str) -> Node:
         inner = [of(argument) for argument in node.arguments]
         return 0.0 if all(slope == 0.0 for slope in inner) else _chain(node, *inner)
 
-    return of(tree)
+    return [of(tree) for tree in trees]
 
 
 def _chain(y: Call, da: Node, db: Node = 0.0) -> Node:
@@ -79,6 +87,8 @@ def _chain(y: Call, da: Node, db: Node = 0.0) -> Node:
             return add(da, db)
         case "Sub":
             return subtract(da, db)
+        case "Mult" if a is b:
+            return times(times(2.0, a), da)
         case "Mult":
             return add(times(da, b), times(a, db))
         case "Div":

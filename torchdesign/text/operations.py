@@ -97,6 +97,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # gradient must not reach the variable.
     "Gate": lambda test, x: torch.where(test != 0, x, x.detach()) if x.requires_grad else x,
     "Sign": torch.sign,
+    "LogNormalCdf": torch.special.log_ndtr,
     "Digamma": torch.digamma,
     "Trigamma": functools.partial(torch.polygamma, 1),
     # The logarithm of a power's base, where 0^h log 0 has the limit 0.

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from ..text.algebra import add, call, negative, over, square, subtract, times, where
+from ..text.algebra import add, call, exactly, negative, over, square, subtract, times, where
 from ..text.operations import Node
 
 
@@ -58,13 +58,15 @@ def _logit(a: Node, eps: Node | None) -> Node:
 _SAME = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan asin acos atan sinh cosh tanh erf"
 _RENAMED = {
     **{name: name for name in [*_SAME.split(), "sigmoid", "floor", "lgamma"]},
-    **{"eq": "Eq", "ne": "NotEq", "lt": "Lt", "le": "LtE", "gt": "Gt", "ge": "GtE"},
     **{"logical_and": "And", "logical_or": "Or", "logical_not": "Not"},
     **{"minimum": "min", "fmin": "min", "maximum": "max", "fmax": "max"},
     **{"pow": "Pow", "remainder": "Mod", "sign": "Sign", "sgn": "Sign"},
 }
 
+_TESTS = {"eq": "Eq", "ne": "NotEq", "lt": "Lt", "le": "LtE", "gt": "Gt", "ge": "GtE"}
+
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
+    **{name: functools.partial(exactly, ours) for name, ours in _TESTS.items()},
     **{name: functools.partial(call, ours) for name, ours in _RENAMED.items()},
     "add": lambda a, b, alpha: add(a, times(alpha, b)),
     "sub": lambda a, b, alpha: subtract(a, times(alpha, b)),
@@ -78,7 +80,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "rsqrt": lambda a: over(1.0, call("sqrt", a)),
     "exp2": lambda a: call("Pow", 2.0, a),
     "erfc": lambda a: times(2.0, call("normal_cdf", times(-math.sqrt(2), a))),
-    "special_log_ndtr": lambda a: call("log", call("normal_cdf", a)),
+    "special_log_ndtr": functools.partial(call, "LogNormalCdf"),
     "asinh": lambda a: call("log", add(a, call("sqrt", add(square(a), 1.0)))),
     "atanh": lambda a: times(0.5, subtract(call("log1p", a), call("log1p", negative(a)))),
     "hypot": lambda a, b: call("sqrt", add(square(a), square(b))),

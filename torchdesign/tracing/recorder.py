@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..errors import UntraceableError
 from ..text.algebra import call
 from ..text.operations import Node
 from .elementwise import ELEMENTWISE, truncated
@@ -31,10 +32,6 @@ _SOURCES = ("self", "tensors", "src", "source", "values", "weight", "grad_output
 _EXITS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"})
 # Each number of a result costs some microseconds and a few hundred bytes.
 _MAX_ENTRIES = 200_000
-
-
-class UntraceableError(Exception):
-    """A function has no tree. The message completes "the function ..."."""
 
 
 class Recorder(TorchDispatchMode):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..text.algebra import add, call, fold, over, square, subtract, times, where
+from ..text.algebra import add, call, exactly, fold, over, square, subtract, times, where
 from ..text.operations import Node
 
 Join = Callable[[Node, Node], Node]
@@ -71,7 +71,7 @@ def _rank(
     edges: np.ndarray, a: np.ndarray, _: Any, right: float, side: Any = None, *__: Any
 ) -> np.ndarray:
     """Count the sorted `edges` that lie below each entry."""
-    return _sum(each(call, "GtE" if right or side == "right" else "Gt", a[..., None], edges), -1)
+    return _sum(each(exactly, "GtE" if right or side == "right" else "Gt", a[..., None], edges), -1)
 
 
 def looked_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:

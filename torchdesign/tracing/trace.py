@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import UntraceableError
 from ..factors import Factors
 from ..text.algebra import call, where
 from ..text.operations import Node
 from ..text.program import Program
 from ..text.trees import variables
-from .recorder import UNKNOWN, ExitGuard, Recorder, UntraceableError
+from .recorder import UNKNOWN, ExitGuard, Recorder
 
 #: From (k,) inputs, and the levels that are held at a (1,) constant each, to any tensor.
 Traced = Callable[[Tensor, dict[str, Tensor]], Tensor]

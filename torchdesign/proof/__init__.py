@@ -1,0 +1,1 @@
+"""Proofs of a bound on efficiency, in interval arithmetic."""

@@ -1,0 +1,61 @@
+"""What is said of a bound, and of how far it has been proved."""
+
+import math
+
+from ..certify.solution import Solution
+from ..proof.values import has_rule
+from ..search.maximizer import Method
+
+# Beyond its slack, a finished proof gives away at most this share of the bound to rounding.
+_GIVEN_AWAY = 1e-6
+
+
+def is_proved(solution: Solution) -> bool:
+    """Say whether the proof has reached the bound."""
+    bound, proved = solution.efficiency_bound, solution.proved_bound
+    return proved > 0 and proved >= bound * (1 - solution.certificate.slack - _GIVEN_AWAY)
+
+
+def bound_method(solution: Solution) -> str:
+    """Name the weakest of the searches on which a bound rests."""
+    method = solution.certificate.method
+    if solution.is_cut_short:
+        return Method.CUT_SHORT.value
+    if method is Method.ENUMERATED and not solution.problem.objective.has_searched_cases:
+        return method.value
+    return "proved" if is_proved(solution) else Method.SEARCHED.value
+
+
+def _percent(bound: float) -> str:
+    """Write a bound, rounding it down."""
+    digits = 4 if bound > 0.9999 else 2
+    return f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
+
+
+def proof_note(solution: Solution) -> str:
+    """Say why a bound has no proof, or only a weaker one; else nothing."""
+    certificate = solution.certificate
+    if certificate.unproved:
+        return f"No proof: {certificate.unproved}."
+    if certificate.proof is None or is_proved(solution) or solution.efficiency_bound == 0:
+        return ""
+    return f"That rests on a search: the proof reached only {_percent(solution.proved_bound)}."
+
+
+def efficiency_sentence(solution: Solution, runs: int | None) -> str:
+    """Put a bound in words."""
+    bound, proof = solution.efficiency_bound, solution.certificate.proof
+    if solution.is_cut_short:
+        what = "value and the bound" if solution.is_provisional else "bound"
+        percent = _percent(bound)
+        return (
+            f"The search behind the {what} was cut short, so {percent} efficient may be too high."
+        )
+    sentence = f"The design is at least {_percent(bound)} efficient."
+    if proof is not None and is_proved(solution):
+        rule = ", for the rule of integration used" * has_rule(proof.problem.objective)
+        percent = _percent(solution.proved_bound)
+        sentence = f"The design is proved to be at least {percent} efficient{rule}."
+    if runs is not None and 0 < bound < 0.9999:
+        sentence += f" That is against the best weights; {runs} runs may be unable to reach 100%."
+    return sentence
