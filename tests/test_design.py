@@ -133,3 +133,11 @@ def test_ambiguous_candidates_are_refused(text, words):
 def test_bad_designs(arguments, words):
     with pytest.raises(td.InputError, match=words):
         td.Design(*arguments)
+
+
+@pytest.mark.parametrize("pair", [(3.2999996, 3.3000006), (0, 4e-18), (1, 1 + 2**-52)])
+def test_distinct_points_never_print_alike(pair):
+    rows = str(td.Design([[pair[0], 1 / 3], [pair[1], 1 / 3], [10, 1]])).splitlines()[1:]
+    (low, third, _), (high, *_) = rows[0].split(), rows[1].split()
+    assert float(low) < float(high)
+    assert third == "0.333333"

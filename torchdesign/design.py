@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _WEIGHT_SUM_SLACK = 0.02
 # A sheet of this many runs takes a gigabyte or two as a frame or a file.
 MAX_RUNS = 10_000_000
+_ALL_DIGITS = 17
 _COUNTS = ("runs", "replicates")
 
 
@@ -172,8 +173,7 @@ class Design:
         names = self.factors.names
         rows = [[*names, spare_name("weight" if self.runs is None else "runs", self.factors)]]
         amounts = self.weights if self.runs is None else self.counts
-        columns = zip(names, self.points.T.tolist(), strict=True)
-        cells = [self._column(name, values) for name, values in columns]
+        cells = self._cells()
         shown = [f"{a:.6f}" if self.runs is None else str(a) for a in amounts.tolist()]
         rows += [list(row) for row in zip(*cells, shown, strict=True)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -182,13 +182,27 @@ class Design:
             lines = [*lines[:21], f"... {len(lines) - 21} more points: see .to_frame()"]
         return "\n".join(lines)
 
-    def _column(self, name: str, values: list[float]) -> list[str]:
-        """Show enough digits to tell the values apart, however far from zero they lie."""
+    def _cells(self) -> list[list[str]]:
+        """Return the columns as text, with the digits that tell any two points apart."""
+        columns = dict(zip(self.factors.names, self.points.T.tolist(), strict=True))
+        extra = dict.fromkeys(columns, 0)
+        while True:
+            cells = [self._column(name, values, extra[name]) for name, values in columns.items()]
+            first: dict[tuple[str, ...], int] = {}
+            twins = [(i, first.setdefault(row, i)) for i, row in enumerate(zip(*cells, strict=True))]
+            vague = [name for name, v in columns.items() if any(v[i] != v[j] for i, j in twins)]
+            if not vague or max(extra.values()) > _ALL_DIGITS:
+                return cells
+            extra |= {name: extra[name] + 1 for name in vague}
+
+    def _column(self, name: str, values: list[float], extra: int) -> list[str]:
+        """Show six digits of the values' spread, however far from zero they lie, and `extra`."""
         if name in self.factors.labels:
             return [self.factors.show(name, value) for value in values]
         size, spread = max(map(abs, values)), max(values) - min(values)
-        digits = 6 + (max(0, int(math.log10(size / spread))) if spread else 0)
-        return [f"{0 if abs(v) < 1e-13 * size else v:.{min(digits, 17)}g}" for v in values]
+        digits = 6 + extra + (max(0, int(math.log10(size / spread))) if spread else 0)
+        dust = 0 if extra else 1e-13 * size
+        return [f"{0 if abs(v) <= dust else v:.{min(digits, _ALL_DIGITS)}g}" for v in values]
 
     __repr__ = __str__
 

@@ -242,3 +242,18 @@ def test_an_unfinished_proof_says_how_far_it_came(limit, monkeypatch):
         )
     assert 0 < result.proved_bound < 0.9999 < result.efficiency_bound
     assert "reached only" in str(result) and "proved" not in str(result)
+
+
+def test_a_narrow_line_is_found_on_a_background_that_has_a_nonlinear_parameter():
+    guess = {"a": 5, "c": 1234.567, "w": 0.02, "b": 0.1, "k": 500}
+    model = td.Nonlinear("a*exp(-((x - c)/w)^2) + b*exp(-x/k)", guess)
+    x = td.optimal_design(model, td.Box({"x": (400, 4000)})).design.points[:, 0]
+    # A decay is measured at its start and one lifetime later.
+    assert x[:2].tolist() == pytest.approx([400, 900], rel=1e-3)
+    assert ((x[2:] - 1234.567).abs() < 0.02).tolist() == [True] * 3
+
+
+def test_an_isolated_jump_is_no_pole():
+    result = td.optimal_design("x + I(x^2 + 5*(x == 0.3))", td.Box({"x": (0, 1)}))
+    assert result.design.points[:, 0].tolist() == pytest.approx([0, 0.3, 1], abs=1e-6)
+    assert result.value == pytest.approx(np.log((5.09 - 0.3) ** 2 / 27), abs=1e-5)

@@ -22,6 +22,8 @@ _WORK, _FAILURES = CHEAP_WORK / 6, 3
 _CANCELLED, _ZERO = 1e-16, 1e-250
 # A point marks a missed feature if its leverage is this many times that of every anchor.
 _STRIKING = 4.0
+# Anchors that show which sensitivities have been zero throughout.
+_SEEN = 4096
 
 
 class Scout:
@@ -34,15 +36,16 @@ class Scout:
         """Return points at which the response depends on what the anchors cannot estimate."""
         if self._failures >= _FAILURES:
             return None
-        null = basis.coordinates().null
-        seen = (
-            basis.coordinates()
-            .model.vectors_at(basis.anchors[:256], basis.values)
-            .abs()
-            .amax((1, 2))
-        )
-        is_zero = not (seen[:, None] @ null.abs() > 1e-12).any()
-        found = _above(basis, null, _ZERO if is_zero else _CANCELLED, _WORK)
+        coordinates = basis.coordinates()
+        some = basis.anchors[:: 1 + len(basis.anchors) // _SEEN]
+        is_zero = coordinates.model.vectors_at(some, basis.values).abs().amax((1, 2)) == 0
+        is_zero &= coordinates.null.any(2)
+        # The null space holds traces of the other parameters, which would hide so low a floor.
+        found = None
+        if is_zero.any():
+            found = _above(basis, torch.diag_embed(is_zero).to(some), _ZERO, _WORK)
+        if found is None and is_zero.sum() < coordinates.null.any(1).sum():
+            found = _above(basis, coordinates.null * ~is_zero[..., None], _CANCELLED, _WORK)
         self._failures += found is None
         return found
 
