@@ -189,7 +189,9 @@ class Design:
         while True:
             cells = [self._column(name, values, extra[name]) for name, values in columns.items()]
             first: dict[tuple[str, ...], int] = {}
-            twins = [(i, first.setdefault(row, i)) for i, row in enumerate(zip(*cells, strict=True))]
+            twins = [
+                (i, first.setdefault(row, i)) for i, row in enumerate(zip(*cells, strict=True))
+            ]
             vague = [name for name, v in columns.items() if any(v[i] != v[j] for i, j in twins)]
             if not vague or max(extra.values()) > _ALL_DIGITS:
                 return cells

@@ -84,7 +84,8 @@ def check_finite(features: Tensor, points: Tensor, factors: Factors, context: st
         raise ModelError(
             f"the model is {kind} at {factors.describe(points[row].tolist())}{context}. Keep the "
             "space away from there, or change the model"
-            + ". A limit, as of 0/0, can be given with where(...)" * (kind == "NaN")
+            + ". A limit, as of 0/0, can be given with where(...)"
+            * (kind == "NaN")
         )
 
 

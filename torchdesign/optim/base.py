@@ -4,20 +4,26 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError, SpaceError
 from ..spaces.base import Space, check_space
+from ..tensors import as_count, as_number
 
 # Version of the layout of `state_dict`; it is stored in each parameter group.
 CHECKPOINT_FORMAT = 1
+# Settings that a checkpoint of that format may lack. The optimizer then keeps its own.
+_OPTIONAL = ("temperature", "seed")
 
 
 class ParticleOptimizer(torch.optim.Optimizer):
     """An optimizer whose parameters are (n, d) positions in a convex space.
 
-    All parameters together form one design of equal weights.
+    All parameters together form one design. At a `temperature` T, a step of length h adds Gaussian
+    noise of variance 2 h T in unit coordinates, so the flow maximises the criterion plus T times
+    the entropy.
     """
 
     #: The root mean square of the feasible velocity before the last step, in unit coordinates.
@@ -33,22 +39,36 @@ class ParticleOptimizer(torch.optim.Optimizer):
         lr = param_group.get("lr", self.defaults["lr"])
         if not isinstance(lr, int | float | Tensor) or not 0 <= lr < math.inf:
             raise InputError(f"lr must be a number that is not negative, not {lr!r}")
+        settings = {**self.defaults, **param_group}
+        _temperature(settings)
+        param_group["seed"] = as_count(settings["seed"], "seed", 0)
         super().add_param_group(param_group)
-        for positions in self.param_groups[-1]["params"]:
-            if positions.shape[1:] != (self.space.dim,) or not positions.is_floating_point():
-                self.param_groups.pop()
-                raise InputError(
-                    f"particles in {self.space} must be floating point, of shape "
-                    f"(n, {self.space.dim}), not {positions.dtype} {tuple(positions.shape)}"
-                )
+        try:
+            for tensor in self.param_groups[-1]["params"]:
+                self._check(tensor)
+        except InputError:
+            self.param_groups.pop()
+            raise
+
+    def _check(self, positions: Tensor) -> None:
+        if positions.shape[1:] != (self.space.dim,) or not positions.is_floating_point():
+            raise InputError(
+                f"particles in {self.space} must be floating point, of shape "
+                f"(n, {self.space.dim}), not {positions.dtype} {tuple(positions.shape)}"
+            )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         for group in state_dict["param_groups"]:
-            if group.get("format") != CHECKPOINT_FORMAT or not self.defaults.keys() <= group.keys():
+            if group.get("format") != CHECKPOINT_FORMAT or self.defaults.keys() - group.keys() - {
+                *_OPTIONAL
+            }:
                 raise InputError(
                     f"the checkpoint is not from this version of {type(self).__name__}"
                 )
+        own = [{name: group[name] for name in _OPTIONAL} for group in self.param_groups]
         super().load_state_dict(state_dict)
+        for group, settings in zip(self.param_groups, own, strict=True):
+            group.update(settings | group)
 
     def __getstate__(self) -> dict[str, Any]:
         # The base class keeps only its own three attributes; schedulers patch in a `step`.
@@ -60,10 +80,35 @@ class ParticleOptimizer(torch.optim.Optimizer):
     def _particles(self) -> list[tuple[dict[str, Any], Tensor]]:
         return [(group, positions) for group in self.param_groups for positions in group["params"]]
 
+    def _noise(self, group: dict[str, Any], positions: Tensor, length: float) -> Tensor | None:
+        """Return the noise for a step of some `length`, or `None` at a temperature of 0.
+
+        It depends on the seed, the tensor's place and a count of draws, which a checkpoint holds.
+        """
+        if length * _temperature(group) == 0:
+            return None
+        state = self.state[positions]
+        place = next(i for i, (_, other) in enumerate(self._particles()) if other is positions)
+        state["draws"] = state.get("draws", 0) + 1
+        draws = np.random.default_rng([group["seed"], place, state["draws"]]).normal(
+            size=positions.shape
+        )
+        deviation = math.sqrt(2 * length * _temperature(group))
+        return (deviation * torch.from_numpy(draws) * self.space.scale).to(positions.device)
+
     @staticmethod
     def _run(closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
             return None if closure is None else closure()
+
+
+def _temperature(group: dict[str, Any]) -> float:
+    value = group["temperature"]
+    if (
+        number := value if isinstance(value, float) else as_number(value, "temperature")
+    ) < 0 or not number < math.inf:
+        raise InputError(f"temperature must be a number that is not negative, not {value!r}")
+    return number
 
 
 def check_convex(space: Space, method: str) -> Space:

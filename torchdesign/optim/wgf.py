@@ -23,10 +23,22 @@ class WGF(ParticleOptimizer):
     in unit coordinates, so `lr` does not depend on the factors' units. Without `lr`, the step
     size follows the loss's curvature (the rule of Malitsky and Mishchenko), and each group's
     `lr`, 1 at first, multiplies it.
+
+    A `temperature`, in the units of the loss, lets particles cross from one basin to another. It is
+    kept in each group like `lr`, and `Annealing` lowers it. The noise follows from `seed`.
     """
 
-    def __init__(self, params: Iterable[Any], space: Space, lr: float | None = None) -> None:
-        super().__init__(params, space, {"lr": 1.0 if lr is None else lr, "adaptive": lr is None})
+    def __init__(
+        self,
+        params: Iterable[Any],
+        space: Space,
+        lr: float | None = None,
+        *,
+        temperature: float = 0,
+        seed: int = 0,
+    ) -> None:
+        settings = {"lr": 1.0 if lr is None else lr, "adaptive": lr is None}
+        super().__init__(params, space, settings | {"temperature": temperature, "seed": seed})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -42,7 +54,14 @@ class WGF(ParticleOptimizer):
             velocity = -count * gradient * scale
             state = self._adapt(self.state[x], x / scale, velocity) if group["adaptive"] else {}
             rate = float(group["lr"]) * state.get("rate", 1.0)
-            updates.append((x, self.space.project(x + rate * velocity * scale), state))
+            if group["adaptive"] and group["temperature"] > 0:
+                # Nothing need converge under noise, so the step is all of 1/curvature. But a flat
+                # loss allows any step, and the noise would grow with it.
+                rate = min(2 * rate, _LONGEST_MOVE**2 / float(group["temperature"]))
+            moved = x + min(rate, torch.finfo(x.dtype).max / 4) * velocity * scale
+            if (noise := self._noise(group, x, rate)) is not None:
+                moved = moved + noise.to(x)
+            updates.append((x, self.space.project(moved), state))
             feasible.append(self.space.tangent(x, velocity * scale) / scale)
         for x, moved, state in updates:
             x.copy_(moved)

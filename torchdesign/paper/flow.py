@@ -1,12 +1,10 @@
 """The paper's particle flow as a ready loop."""
 
+import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..approximate.posing import pose
 from ..certify.solution import Solution
@@ -17,8 +15,6 @@ from ..exact.restrictions import Rules
 from ..exact.sheet_search import SheetSearch
 from ..objectives.problem import Particles
 from ..optim.base import check_convex
-from ..optim.cwsa import CWSA
-from ..optim.wgf import WGF
 from ..report.result import Result
 from ..report.status import Status, cut_off_status
 from ..runtime import clock
@@ -26,7 +22,8 @@ from ..runtime.clock import Clock
 from ..runtime.progress import Progress
 from ..spaces.base import Space
 from ..tensors import as_count, as_flag, own_grad_mode
-from .particles import check_particles, particle_result, yardstick
+from .particles import check_particles, exchanged_weights, particle_result, yardstick
+from .stepping import Stepper
 
 # The flow has arrived once its speed, relative to the information, is below this.
 _STATIONARY = 1e-5
@@ -37,6 +34,16 @@ _WINDOW, _SLOW, _LEVEL = 20, 2e-3, 2e-5
 _LONGEST_STRETCH = 150
 # A relocation that gains less than this is the last.
 _WORTHWHILE = 1e-2
+# Steps by default. WGF's cost a fraction of the others', and slower cooling is better.
+_STEPS, _ANNEALED_WGF_STEPS = 1000, 3000
+# Annealing has so many rounds, since one can freeze with a particle in the wrong basin. Each cools
+# for the first share of all steps, and then settles for at most the second.
+_ROUNDS, _COOLING, _SETTLING = 3, 0.23, 0.06
+# A round's first and last temperature. Sensitivities are 1 at the peaks, and particles stop
+# crossing a dip at about a tenth of its depth. At a kink H has low rank, and the dips are deeper.
+_SMOOTH_RANGE, _KINKED_RANGE = (0.05, 0.005), (0.07, 0.03)
+# A design this close to the optimum, in log information, needs no further round; and no step.
+_CLOSE, _CONVERGED = 1e-4, 1e-6
 
 
 def particle_flow(
@@ -45,123 +52,135 @@ def particle_flow(
     criterion: Any,
     *,
     particles: int = 100,
-    steps: int = 1000,
+    steps: int | None = None,
     relocate: bool = True,
+    anneal: bool = False,
+    weights: bool = False,
     solver: str = "torch",
     seed: int = 0,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Let equal-weight particles flow from a uniform start: by WGF if smooth, else by CWSA.
+    """Let particles flow from a uniform start: by WGF if the criterion is smooth, else by CWSA.
 
-    Mass cannot flow between basins, so the flow alone gets trapped. With `relocate`, particles
-    are exchanged for better points whenever it slows, and the move is kept if it helped.
-    `solver` is CWSA's.
+    Equal weights cannot flow between basins, so the flow alone gets trapped. There are three cures:
+
+    - `anneal`: shake the particles and cool them, in a few rounds, and go on from the best.
+    - `weights`: let their weights change too, by WFR. The design is then approximate.
+    - `relocate`: whenever the flow slows, hand the particles to an exchange search.
+
+    `steps` is 1,000 by default, or 3,000 for annealed WGF. `solver` is that of CWSA and WFR.
     """
-    particles, steps, seed = (
-        as_count(particles, "particles"),
-        as_count(steps, "steps", 0),
-        as_count(seed, "seed", 0),
-    )
+    particles, seed = as_count(particles, "particles"), as_count(seed, "seed", 0)
+    steps = None if steps is None else as_count(steps, "steps", 0)
+    relocate, anneal = as_flag(relocate, "relocate"), as_flag(anneal, "anneal")
+    weights = as_flag(weights, "weights")
     if solver not in ("torch", "cvxpylayers"):
         raise InputError(unknown_name(solver, ("torch", "cvxpylayers"), "solver"))
     criterion, generator = as_criterion(criterion), np.random.default_rng(seed)
-    with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress, steps) as watch:
+    with own_grad_mode(), clock.running(Clock(time_limit)):
         problem = clock.insist(pose, model, check_convex(space, "particle_flow"), criterion)
-        check_particles(problem, particles, space.dim)
-        optimum = yardstick(problem, generator, watch)
-        flow = clock.insist(
-            _Flow, optimum, problem.here(space.sample(particles, seed)), solver, watch
-        )
-        status = Status.INTERRUPTED
-        with clock.interruptible():
-            status = flow.run(
-                steps, np.random.default_rng(seed) if as_flag(relocate, "relocate") else None
-            )
-        return particle_result(flow.best, optimum, criterion, status, generator, watch)
+        check_particles(problem, particles, space.dim + weights)
+        if steps is None:
+            is_cheap = anneal and problem.objective.is_smooth and not weights
+            steps = _ANNEALED_WGF_STEPS if is_cheap else _STEPS
+        with Progress(progress, steps) as watch:
+            optimum = yardstick(problem, generator, watch)
+            start = Particles.equal(problem.here(space.sample(particles, seed)))
+            flow = clock.insist(_Flow, optimum, start, weights, solver, seed, watch)
+            status = Status.INTERRUPTED
+            with clock.interruptible():
+                if anneal:
+                    flow.anneal(steps)
+                status = flow.run(steps - flow.taken, relocate, may_converge=anneal or weights)
+            runs = None if weights else particles
+            return particle_result(flow.best, runs, optimum, criterion, status, generator, watch)
 
 
 class _Flow:
-    def __init__(self, optimum: Solution, start: Tensor, solver: str, progress: Progress) -> None:
-        self._optimum, self._problem, self._solver, self._progress = (
-            optimum,
-            optimum.problem,
-            solver,
-            progress,
+    """Keeps the `best` design that any step has reached, and the count of steps `taken`."""
+
+    def __init__(
+        self,
+        optimum: Solution,
+        start: Particles,
+        weighted: bool,
+        solver: str,
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        self._optimum, self._problem, self._progress = optimum, optimum.problem, progress
+        self._weighted, self._generator = weighted, np.random.default_rng(seed)
+        self._start = functools.partial(
+            Stepper, self._problem, weighted=weighted, solver=solver, seed=seed
         )
-        self._positions = torch.nn.Parameter(start)
-        design = Particles.equal(start)
-        self.best, self._levels = start.clone(), [self._problem.sharpened(design).score(design)]
-        if self._levels[0] == -math.inf:
+        self.best, self._highest = start, self._problem.sharpened(start).score(start)
+        if self._highest == -math.inf:
             raise singular_error()
-        self._highest = self._levels[0]
+        self.taken, self._records = 0, [self._highest]
         progress.record(self._problem.value(self._highest))
 
-    def run(self, steps: int, generator: np.random.Generator | None) -> Status:
-        relocating, step, stretch = generator is not None, self._stepper(), 0
+    def anneal(self, steps: int) -> None:
+        """Heat, cool and settle in rounds, which leave some of the `steps` over."""
+        hottest, coolest = _SMOOTH_RANGE if self._problem.objective.is_smooth else _KINKED_RANGE
+        # Weights that were free under noise would gather on a few particles, and let the rest
+        # leave the basins where mass is wanted.
+        hot = self._start(self.best, weighted=False)
+        for _ in range(_ROUNDS):
+            for temperature in np.geomspace(hottest, coolest, int(_COOLING * steps)).tolist():
+                if clock.should_stop():
+                    return
+                self._step(hot, temperature)
+            cold = self._start(hot.design) if self._weighted else hot
+            for _ in range(int(_SETTLING * steps)):
+                if clock.should_stop() or self._step(cold, 0.0) < _STATIONARY:
+                    break
+            if self._highest > self._optimum.level - _CLOSE:
+                return
+
+    def run(self, steps: int, relocate: bool, may_converge: bool) -> Status:
+        """Flow from the best design, without noise."""
+        relocating, stepper, stretch = relocate, self._start(self.best), 0
         for count in range(steps):
             if clock.should_stop():
                 return cut_off_status() or Status.TIME_LIMIT
-            level, speed = step()
-            self._note(level)
+            if may_converge and self._highest > self._optimum.certificate.upper - _CONVERGED:
+                return Status.CONVERGED
+            speed = self._step(stepper, 0.0)
             stretch += 1
-            gain = self._highest - max(self._levels[:-_WINDOW]) if stretch > _WINDOW else math.inf
-            if generator is not None and relocating and count < steps - 1:
+            gain = self._highest - self._records[-_WINDOW - 1] if stretch > _WINDOW else math.inf
+            if relocating and count < steps - 1:
                 if (
                     speed < _STATIONARY
                     or gain < _SLOW
                     or stretch >= min(_LONGEST_STRETCH, steps // 2)
                 ):
-                    relocating = self._relocate(generator) > _WORTHWHILE
-                    step, stretch = self._stepper(), 0
+                    design, level = self._relocated()
+                    relocating = level - self._highest > _WORTHWHILE
+                    stepper, stretch = self._start(design), 0
             elif speed < _STATIONARY:
                 return Status.STATIONARY
-            elif generator is not None and gain < _LEVEL:
+            elif relocate and gain < _LEVEL:
                 return Status.FINISHED
         return Status.STEP_LIMIT
 
-    def _note(self, level: float) -> None:
-        self._levels.append(level)
+    def _step(self, stepper: Stepper, temperature: float) -> float:
+        """Take a step and take note of it; return its speed."""
+        level, speed = stepper.step(temperature)
         if level > self._highest:
-            self.best, self._highest = self._positions.detach().clone(), level
+            self.best, self._highest = stepper.design, level
+        self.taken += 1
+        self._records.append(self._highest)
         self._progress.record(self._problem.value(level))
+        return speed
 
-    def _stepper(self) -> Callable[[], tuple[float, float]]:
-        """Return a function that takes one step, and returns the level reached and the speed."""
-        problem, positions = self._problem, self._positions
-        objective, weights = problem.objective, Particles.equal(positions.detach()).weights
-        if not objective.is_smooth:
-            ascent = CWSA([positions], problem.space, None, objective, solver=self._solver)
-
-            def steepest_step() -> tuple[float, float]:
-                ascent.step()
-                return ascent.log_information, ascent.relative_stationarity
-
-            return steepest_step
-        descent = WGF([positions], problem.space)
-
-        def measure() -> float:
-            with torch.enable_grad():
-                matrix = problem.matrix(problem.features(positions), weights)
-            expansion = objective.expand(matrix, 0.0)
-            positions.grad = torch.autograd.grad(matrix, positions, -expansion.gradient)[
-                0
-            ].nan_to_num(0.0, 0.0, 0.0)
-            return float(expansion.exact)
-
-        def gradient_step() -> tuple[float, float]:
-            descent.step()
-            return measure(), descent.stationarity
-
-        measure()
-        return gradient_step
-
-    def _relocate(self, generator: np.random.Generator) -> float:
-        """Move the particles to the best design that exchanges find; return the gain."""
-        count, before = len(self.best), self._highest
+    def _relocated(self) -> tuple[Particles, float]:
+        """Return the best design that exchanges find for these particles, and its level."""
+        problem, count = self._problem, len(self.best.points)
+        if self._weighted:
+            return exchanged_weights(problem, self.best, self._generator)
         search = SheetSearch(
-            self._optimum, count, Rules(self._problem.space), generator, self._progress.show
+            self._optimum, count, Rules(problem.space), self._generator, self._progress.show
         )
-        found = search.search(Particles.equal(self.best), fresh=False)
-        self._positions.copy_(found.design.as_runs(count))
-        return found.level - before
+        found = search.search(self.best, fresh=False)
+        return Particles.equal(found.design.as_runs(count)), found.level

@@ -1,9 +1,10 @@
 """What the flow and the swarm share: the limits on their particles, and their bound."""
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from ..approximate.optimum import assess, solve_accurately
+from ..approximate.optimum import assess, solve, solve_accurately
+from ..approximate.support_reduction import reduce
 from ..approximate.tuning import Goal
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
@@ -41,14 +42,28 @@ def yardstick(problem: Problem, generator: np.random.Generator, progress: Progre
         return solve_accurately(problem, _GOAL, generator, progress.show, tidy=False)
 
 
+def exchanged_weights(
+    problem: Problem, design: Particles, generator: np.random.Generator
+) -> tuple[Particles, float]:
+    """Return as many weighted particles after column generation from `design`, and their level."""
+    count = len(design.points)
+    found = solve(problem, _GOAL, generator, start=reduce(problem, design)).design
+    found = found.keep(found.weights.topk(min(count, len(found.points))).indices)
+    owners = torch.arange(count, device=found.points.device) % len(found.points)
+    shared = Particles(found.points[owners], (found.weights / owners.bincount())[owners])
+    levels = [problem.sharpened(d).score(d) for d in (design, shared)]
+    return (shared, levels[1]) if levels[1] > levels[0] else (design, levels[0])
+
+
 def particle_result(
-    points: Tensor,
+    design: Particles,
+    runs: int | None,
     optimum: Solution,
     criterion: Criterion,
     status: Status,
     generator: np.random.Generator,
     progress: Progress,
 ) -> Result:
-    """Return the result for equal weights on `points`, which keep their order."""
-    solution = assess(Particles.equal(points), optimum, _GOAL, generator)
-    return make_result(solution, criterion, status, progress, len(points), merge=False)
+    """Return the result for a design whose points keep their order, as so many `runs` if any."""
+    solution = assess(design, optimum, _GOAL, generator)
+    return make_result(solution, criterion, status, progress, runs, merge=False)

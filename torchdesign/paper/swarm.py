@@ -81,7 +81,9 @@ def particle_swarm(
             space.project(own_best[own_level.argmax()]),
         )
         optimum = yardstick(problem, generator, watch)
-        return particle_result(best, optimum, criterion, status, generator, watch)
+        return particle_result(
+            Particles.equal(best), len(best), optimum, criterion, status, generator, watch
+        )
 
 
 def _levels(problem: Problem, members: Tensor) -> Tensor:
