@@ -104,7 +104,7 @@ def extension_table(histories: dict[tuple[str, str], list[td.History]]) -> str:
     """Return the figures of the annealed and weighted flows, as Markdown."""
     lines = [
         "| Problem | Paper's flow | Annealed: median, worst | Seeds that reach the paper | Seconds "
-        "| Weighted, 1 − efficiency: median, worst | Seconds |",
+        "| Weighted, 1 - efficiency: median, worst | Seconds |",
         "|---" * 7 + "|",
     ]
     for key, row in ROWS.items():
@@ -140,7 +140,7 @@ def draw_extensions(histories: dict[tuple[str, str], list[td.History]], folder: 
             for method, label in EXTENSIONS.items()
         }
         td.plot.convergence(runs, ax=ax)
-        ax.set(title=row.title, ylabel="log10(1 − efficiency)", ylim=(-6.3, 0.1))
+        ax.set(title=row.title, ylabel="log10(1 - efficiency)", ylim=(-6.3, 0.1))
         if key != next(iter(ROWS)):
             ax.get_legend().remove()
     figure.savefig(folder / "paper-extensions.png", dpi=100)
