@@ -15,7 +15,6 @@ from ..runtime import clock
 from .interior_point import MAX_PARTICLES
 from .iterate import Iterate, iterate_at
 from .support_reduction import MAX_REDUCED, reduce
-from .tuning import TUNING
 
 # Steps that L-BFGS remembers, and those after which a level of smoothing counts as too hard for it.
 _MEMORY, _STEPS = 10, 20
@@ -145,12 +144,6 @@ def _renew(
 def thin(problem: Problem, state: Iterate, target: float) -> Particles:
     """Return a design small enough for Newton's method, with nearly the same M."""
     weights, entries = state.design.weights, problem.size * (problem.size + 1) // 2
-    ordered, order = weights.sort()
-    heavy = order[ordered.cumsum(0) > state.gap()]
-    is_rough = problem.objective.is_smooth and state.gap() > target
-    if is_rough and TUNING.first_order_above < len(heavy) <= entries:
-        # The points that a rough solution has all but emptied are cheaper to drop than to reduce.
-        return state.design.keep(heavy)
     if problem.scenarios == 1 and problem.size <= MAX_REDUCED:
         used = state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
         short = reduce(problem, used)

@@ -50,9 +50,7 @@ def on_lattice(search: SensitivitySearch, state: Iterate, target: float) -> Colu
     """Keep to ends and middles, which hold many an optimum exactly."""
     gradient = state.expansion.gradient
     columns = Columns(state, search.lattice(gradient).highest(batch_size(search.problem)))
-    gap = columns.gap
-    leeway = TUNING.leeway if gap <= TUNING.leeway * state.gap() else TUNING.lattice_leeway
-    allowed = target if gap <= target else leeway * gap
+    allowed = target if columns.gap <= target else TUNING.leeway * columns.gap
     return columns if state.gap(search.scattered(gradient).values.max()) <= allowed else None
 
 

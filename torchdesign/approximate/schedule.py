@@ -15,8 +15,6 @@ class Schedule:
     accuracy: float = TUNING.first_accuracy
     #: The gap that a given start is thought to have.
     first_gap: float = 0.1
-    #: Rounds in which the dual may have gone in circles.
-    cycles: int = 0
     #: Set by the round that moves the support.
     has_moved: bool = False
     #: Below this gap a thorough search checks the quick ones, though the target is still far.
@@ -40,7 +38,7 @@ class Schedule:
 
     def restart(self, gap: float, target: float) -> None:
         """Prepare for a start that has this `gap`. What was learnt about moves still holds."""
-        self.cycles, self._idle, self._level = 0, 0, -math.inf
+        self._idle, self._level = 0, -math.inf
         self.forget()
         self.aim(gap, target)
 
@@ -63,11 +61,6 @@ class Schedule:
             self._least_gap, self._level, self._idle = min(gap, self._least_gap), level, 0
         else:
             self._idle += 1
-        if self._idle >= TUNING.cycling:
-            if self.cycles == 0:
-                # A good dual that was lost with its points is no measure of the way back.
-                self._least_gap, self._idle = gap, 0
-            self.cycles += 1
 
     def tighten(self, state: Iterate, gap: float, target: float, is_patient: bool) -> bool:
         """Ask for more accurate weights and say so, if their error is what keeps the `gap` open.
@@ -78,7 +71,7 @@ class Schedule:
         leeway = TUNING.large_leeway if is_large and gap < self._gaps[0] / 2 else TUNING.leeway
         if gap > leeway * state.gap() or self.accuracy <= target / 2 / leeway:
             return False
-        wanted = max(self.accuracy * TUNING.boldest_tightening, target / 2 * state.gap() / gap)
+        wanted = target / 2 * state.gap() / gap
         self.barrier, self.accuracy = self.accuracy / 10, min(wanted, self.accuracy / 2)
         return True
 

@@ -3,7 +3,7 @@
 import torch
 
 from ..objectives.problem import Particles, Problem
-from .interior_point import MAX_PARTICLES, InteriorPoint
+from .interior_point import InteriorPoint
 from .iterate import Iterate
 from .pricing import Columns
 from .schedule import Schedule
@@ -19,7 +19,7 @@ def moved(problem: Problem, state: Iterate, accuracy: float, target: float) -> I
         # A point on a break that moves with the other factors cannot be held there.
         return None
     design = essential(problem, state.design, accuracy)
-    if not is_movable(problem, design, accuracy):
+    if not is_movable(problem, design):
         return None
     return InteriorPoint(problem, move=True).run(design, 3 * accuracy, target, TUNING.move_steps)
 
@@ -50,10 +50,9 @@ def exchanged(
 
 
 def _useful(problem: Problem, state: Iterate, schedule: Schedule) -> Particles:
-    weights, batch = state.design.weights, batch_size(problem)
+    weights, room = state.design.weights, capacity(problem) - batch_size(problem)
+    is_heavy = weights * len(weights) > schedule.accuracy**0.5
     reach = TUNING.nearly_useful[not problem.objective.is_smooth] * schedule.barrier
-    is_heavy = weights * len(weights) > min(TUNING.light, schedule.accuracy**0.5)
-    useful = is_heavy | (state.sensitivity >= 1 - reach) | (schedule.cycles > 0)
-    room = min(capacity(problem) + schedule.cycles * batch, MAX_PARTICLES) - batch
+    useful = is_heavy | (state.sensitivity >= 1 - reach)
     order = weights.masked_fill(~useful, 0).argsort(descending=True)
     return state.design.keep(order[: min(int(useful.sum()), room)])

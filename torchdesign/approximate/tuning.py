@@ -25,19 +25,12 @@ class Tuning:
     #: A large support is dear to extend, and its dual misses other points by more.
     leeway: float = 2.0
     large_leeway: float = 200.0
-    #: The accuracy then tightens at most to this share in one round.
-    boldest_tightening: float = 1e-3
-    #: The lattice is left once other points show a gap this many times wider.
-    lattice_leeway: float = 10.0
     #: Points at hand are enough while they show a gap above this.
     rough_gap: float = 0.03
-    #: Newton's method moves at most this many points, in so many steps. It moves more once the
-    #: weights are `settled` to that accuracy and there are no kinks, and fewer under worst cases,
-    #: whose many kinks make its steps short.
+    #: Newton's method moves at most this many points, in so many steps. It moves fewer under
+    #: worst cases, whose many kinks make its steps short.
     moving: int = 48
     move_steps: int = 30
-    many_moving: int = 128
-    settled: float = 3e-5
     moving_under_cases: int = 16
     #: A move's unknowns, squared and times the entries of a point's features, are at most this.
     move_work: float = 3e7
@@ -49,14 +42,12 @@ class Tuning:
     worth_adding: float = 0.05
     #: Newton's steps cost the cube of the support, and more points at once save no rounds.
     largest_batch: int = 512
-    #: A point stays if its weight is above this share of the mean, or if its sensitivity is within
-    #: so many barriers of the top.
-    light: float = 0.03
+    #: A light point stays if its sensitivity is within so many barriers of the top: without
+    #: kinks, and with them, where the dual needs points that the design does not.
     nearly_useful: tuple[float, float] = (2.0, 30.0)
-    #: A round makes progress if the gap falls to this share. After so many rounds without, no point
-    #: is dropped, since that can send the dual in circles; after so many, the solve stalls.
+    #: A round makes progress if the gap falls to this share. After so many rounds without, the
+    #: solve stalls.
     progress: float = 0.9
-    cycling: int = 4
     patience: int = 16
     #: A sensitivity this high may be a pole of the model, which no design could ever answer.
     suspicious: float = 100.0
@@ -112,17 +103,9 @@ def _entries(problem: Problem) -> int:
     return problem.size * (problem.size + 1) // 2
 
 
-def is_movable(problem: Problem, design: Particles, accuracy: float) -> bool:
+def is_movable(problem: Problem, design: Particles) -> bool:
     """Say whether moving this support by Newton's method is likely to beat adding points."""
-    objective, count = problem.objective, len(design.points)
-    if objective.has_unlisted_cases:
-        most = TUNING.moving_under_cases
-    else:
-        most = (
-            TUNING.many_moving
-            if objective.is_smooth and accuracy < TUNING.settled
-            else TUNING.moving
-        )
-    return (
-        count <= most and (design.points.numel() + count) ** 2 * problem.width <= TUNING.move_work
-    )
+    count = len(design.points)
+    work = (design.points.numel() + count) ** 2 * problem.width
+    most = TUNING.moving_under_cases if problem.objective.has_unlisted_cases else TUNING.moving
+    return count <= most and work <= TUNING.move_work
