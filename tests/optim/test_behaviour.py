@@ -18,6 +18,10 @@ KINDS = {
     "CWSA": lambda params, space: td.optim.CWSA(params, space, MODEL, "E", solver="torch"),
     "CWSA layers": lambda params, space: td.optim.CWSA(params, space, MODEL, "E"),
     "CWSA SP": lambda params, space: td.optim.CWSA(params, space, MODEL, "SP", solver="torch"),
+    "WGF hot": lambda params, space: td.optim.WGF(params, space, temperature=0.1, seed=3),
+    "CWSA hot": lambda params, space: td.optim.CWSA(
+        params, space, MODEL, "E", solver="torch", temperature=0.02, seed=3
+    ),
     "CWSA published": lambda params, space: td.optim.CWSA(
         params, space, MODEL, "E", 0.1, multiplicity_tolerance=0.3, solver="torch"
     ),

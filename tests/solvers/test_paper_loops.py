@@ -75,3 +75,27 @@ def test_the_study_resumes_from_its_store(tmp_path, monkeypatch):
     first = paper.run("e-square", "swarm", 0, 5, tmp_path)
     monkeypatch.delattr(td, "particle_swarm")
     assert paper.run("e-square", "swarm", 0, 5, tmp_path) == first
+
+
+def test_annealing_passes_the_papers_value_on_the_cube():
+    row = ROWS["d-cube5"]
+    result = td.particle_flow(*row.problem, anneal=True, relocate=False, steps=1500)
+    assert row.flow < result.value < row.optimum
+    assert result.design.runs == 100
+
+
+@pytest.mark.parametrize(
+    ("key", "options"),
+    [
+        ("d-cube5", {"anneal": True, "relocate": False, "particles": 300}),
+        ("e-square", {"relocate": False}),
+        # An optimum can need as many points as M has distinct entries, which is 126.
+        ("d-cube5", {"relocate": True, "particles": 126}),
+    ],
+)
+def test_a_weighted_flow_reaches_the_optimum(key, options):
+    row = ROWS[key]
+    result = td.particle_flow(*row.problem, weights=True, **options)
+    assert abs(paper.loss(row, result.value)) < 1e-5
+    assert result.design.runs is None
+    assert 1 - 1e-5 < result.efficiency_bound <= 1 - paper.loss(row, result.value) + 1e-8

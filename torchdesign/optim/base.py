@@ -59,9 +59,8 @@ class ParticleOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         for group in state_dict["param_groups"]:
-            if group.get("format") != CHECKPOINT_FORMAT or self.defaults.keys() - group.keys() - {
-                *_OPTIONAL
-            }:
+            missing = self.defaults.keys() - group.keys() - {*_OPTIONAL}
+            if group.get("format") != CHECKPOINT_FORMAT or missing:
                 raise InputError(
                     f"the checkpoint is not from this version of {type(self).__name__}"
                 )
@@ -104,9 +103,8 @@ class ParticleOptimizer(torch.optim.Optimizer):
 
 def _temperature(group: dict[str, Any]) -> float:
     value = group["temperature"]
-    if (
-        number := value if isinstance(value, float) else as_number(value, "temperature")
-    ) < 0 or not number < math.inf:
+    number = value if isinstance(value, float) else as_number(value, "temperature")
+    if not 0 <= number < math.inf:
         raise InputError(f"temperature must be a number that is not negative, not {value!r}")
     return number
 

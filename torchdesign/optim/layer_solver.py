@@ -22,6 +22,9 @@ _LOOSE, _TIGHT = {"eps": 1e-6, "max_iters": 500}, {"eps": 1e-9, "max_iters": 10_
 _ACCEPTED = 1e-4
 # Sizes are rounded up to these multiples, since building a layer takes seconds.
 _PIECE_STRIDE, _PARTICLE_STRIDE = 4, 50
+# Newton's steps before the whole programme is solved, and the share of a blocked velocity that they
+# still count, since its face may let go.
+_NEWTON_STEPS, _DAMPING = 12, 0.1
 
 
 class LayerSolver:
@@ -39,57 +42,92 @@ class LayerSolver:
         return _round_up(wanted, _PIECE_STRIDE)
 
     def __call__(self, problem: Subproblem, start: Tensor) -> Tensor:
-        data, size = _cone_data(problem)
+        fields = problem.field.matrix()
+        rows, tight = fields.flatten(0, 1), _TIGHT if self._is_scs else {}
+        size = max(float(torch.linalg.eigvalsh(rows.T @ rows)[-1]), TINY) / len(fields)
+        if problem.rate:
+            with contextlib.suppress(SolverError):
+                return self._by_active_faces(problem, fields, start, size)
+        data = _cone_data(problem, fields.to(CPU), size)
+        layer = _layer(len(start), start.ndim == 2, *data[-2].shape, data[-1].shape[1])
         if self._is_scs and problem.rate:
             with contextlib.suppress(SolverError):
-                return self._solve(problem, start, data, size, _LOOSE)
-        return self._solve(problem, start, data, size, _TIGHT if self._is_scs else {})
+                return _checked(problem, self._solve(layer, data, _LOOSE).to(start), size)
+        return _checked(problem, self._solve(layer, data, tight).to(start), size)
 
-    def _solve(
-        self,
-        problem: Subproblem,
-        start: Tensor,
-        data: list[Tensor],
-        size: float,
-        defaults: dict[str, float],
+    def _by_active_faces(
+        self, problem: Subproblem, fields: Tensor, dual: Tensor, size: float
     ) -> Tensor:
-        layer = _layer(len(start), start.ndim == 2, *data[-2].shape, data[-1].shape[1])
+        """Take Newton steps: with the faces that bind held fixed, the programme is far smaller."""
+        layer = _layer(len(dual), dual.ndim == 2, 0, 0, 0)
+        for _ in range(_NEWTON_STEPS):
+            data = _local_data(problem, fields, dual, size)
+            answer = self._solve(layer, data, _LOOSE if self._is_scs else {}).to(dual)
+            ahead = problem.field.project(answer)
+            trials = [dual.lerp(ahead, 0.5**power) for power in range(5)]
+            dual = min(trials, key=lambda trial: float(_bounds(problem, trial)[0]))
+            with contextlib.suppress(SolverError):
+                return _checked(problem, dual + answer - ahead, size)
+        raise SolverError("the faces that bind did not settle")
+
+    def _solve(self, layer: Any, data: list[Tensor], defaults: dict[str, float]) -> Tensor:
         try:
             with warnings.catch_warnings(), CPU:
-                # The solver's own verdict is not needed: the checks below are stricter.
+                # The solver's own verdict is not needed: our checks are stricter.
                 warnings.simplefilter("ignore")
                 (answer,) = layer(*data, solver_args=defaults | self._options)
         except Exception as error:
             raise SolverError(f"cvxpylayers failed on the direction subproblem: {error}") from error
-        answer = answer.detach().to(start)
         if not answer.isfinite().all():
             raise SolverError("cvxpylayers returned NaN for the direction subproblem")
-        dual = problem.field.project(answer)
-        velocity = problem.velocity(dual)
-        value, gap = problem.bounds(dual, velocity, problem.gradient(velocity))
-        infeasible = float((dual - answer).abs().max())
-        if infeasible > 10 * _ACCEPTED or gap > max(
-            _ACCEPTED * size, 0.1 * float(value) * bool(problem.rate)
-        ):
-            raise SolverError(
-                f"cvxpylayers gave a wrong direction (infeasible by {infeasible:.1e}, relative gap "
-                f"{float(gap) / size:.1e}): tighten solver_options, or use solver='torch'"
-            )
-        return dual
+        return answer.detach()
+
+
+def _bounds(problem: Subproblem, dual: Tensor) -> tuple[Tensor, Tensor]:
+    velocity = problem.velocity(dual)
+    return problem.bounds(dual, velocity, problem.gradient(velocity))
+
+
+def _checked(problem: Subproblem, answer: Tensor, size: float) -> Tensor:
+    """Return the feasible S nearest to an answer, unless that is no solution."""
+    dual = problem.field.project(answer)
+    value, gap = _bounds(problem, dual)
+    infeasible = float((dual - answer).abs().max())
+    allowed = max(_ACCEPTED * size, 0.1 * float(value) * bool(problem.rate))
+    if infeasible > 10 * _ACCEPTED or gap > allowed:
+        raise SolverError(
+            f"cvxpylayers gave a wrong direction (infeasible by {infeasible:.1e}, relative gap "
+            f"{float(gap) / size:.1e}): tighten solver_options, or use solver='torch'"
+        )
+    return dual
+
+
+def _local_data(problem: Subproblem, fields: Tensor, dual: Tensor, size: float) -> list[Tensor]:
+    """Return the linear and quadratic parts of the objective's expansion around `dual`."""
+    velocity, (normals, limits) = problem.velocity(dual), problem.faces()
+    pushed = (normals @ velocity[..., None])[..., 0]
+    binding = normals * (pushed >= limits - 1e-9 * velocity.abs().max())[..., None]
+    free = fields - (1 - _DAMPING) * torch.linalg.pinv(binding) @ binding @ fields
+    rows = free.flatten(0, 1) / (len(fields) * size) ** 0.5
+    root = torch.linalg.qr(pad(rows, (0, 0, 0, rows.shape[1])), mode="r").R
+    slopes = problem.gradient(velocity) / size
+    if dual.ndim == 2:
+        upper = tuple(torch.triu_indices(*dual.shape, device=dual.device))
+        dual, slopes = dual[upper], (slopes + slopes.triu(1))[upper]
+    return [(slopes - root.T @ (root @ dual)).to(CPU), root.to(CPU)]
 
 
 def _round_up(count: int, stride: int) -> int:
     return -(-max(count, 1) // stride) * stride
 
 
-def _cone_data(problem: Subproblem) -> tuple[list[Tensor], float]:
-    """Return the layer's parameters, scaled to norm 1, and the objective's size before that."""
-    fields = problem.field.matrix().to(CPU)
+def _cone_data(problem: Subproblem, fields: Tensor, curvature: float) -> list[Tensor]:
+    """Return the whole programme's parameters, scaled to a `curvature` of 1."""
     normals, limits = (tensor.to(CPU) for tensor in problem.faces())
     # No entry of S exceeds 1, so a face beyond this reach can never bind.
     near = (limits <= (normals @ fields).norm(dim=-1)) & normals.any(-1)
     count, size = len(fields), fields.shape[-1]
-    norm = max(float(torch.linalg.matrix_norm(fields.flatten(0, 1), 2)), TINY)
+    norm = (curvature * count) ** 0.5
     edge = near.any(1)
     inner = fields[~edge].flatten(0, 1) / norm
     inner = torch.linalg.qr(pad(inner, (0, 0, 0, size)), mode="r").R
@@ -100,7 +138,7 @@ def _cone_data(problem: Subproblem) -> tuple[list[Tensor], float]:
     normals = normals[edge].take_along_dim(order[..., None], 1) * used[..., None]
     limits = torch.where(used, limits[edge].gather(1, order) / norm, 1.0)
     extra = _round_up(len(order), _PARTICLE_STRIDE) - len(order)
-    data = [
+    return [
         (problem.cost.diagonal() if problem.cost.ndim == 2 else problem.cost).to(CPU)
         * count
         / norm**2,
@@ -109,7 +147,6 @@ def _cone_data(problem: Subproblem) -> tuple[list[Tensor], float]:
         pad(limits, (0, 0, 0, extra), value=1.0),
         pad(normals, (0, 0, 0, 0, 0, extra)).transpose(0, 1).flatten(0, 1),
     ]
-    return data, norm**2 / count
 
 
 @functools.lru_cache(maxsize=32)
@@ -117,7 +154,7 @@ def _layer(pieces: int, spectral: bool, count: int, width: int, dim: int) -> Any
     """Build the layer for one shape. It lives outside any module, as layers cannot be copied.
 
     The squared projection onto a polyhedron is a minimum over nonnegative multipliers of its
-    normals, which puts the tangent cones inside the programme.
+    normals, which puts the tangent cones of `count` particles inside the programme.
     """
     import cvxpy as cp
     import numpy as np
@@ -129,21 +166,26 @@ def _layer(pieces: int, spectral: bool, count: int, width: int, dim: int) -> Any
     else:
         dual = cp.Variable(pieces)
         entries, diagonal, cone = dual, dual, dual >= 0
-    multipliers = cp.Variable((count, width))
-    cost, inner = cp.Parameter(pieces), cp.Parameter((entries.size, entries.size))
-    outer = cp.Parameter((count * dim, entries.size))
-    limits, normals = cp.Parameter((count, width)), cp.Parameter((width * count, dim))
-    pushed = sum(
-        cp.multiply(
-            normals[j * count : (j + 1) * count], multipliers[:, j : j + 1] @ np.ones((1, dim))
+    inner = cp.Parameter((entries.size, entries.size))
+    constraints = [cone, cp.sum(diagonal) == 1]
+    if count == 0:
+        cost = cp.Parameter(entries.size)
+        objective, parameters = cost @ entries + cp.sum_squares(inner @ entries) / 2, [cost, inner]
+    else:
+        multipliers, cost = cp.Variable((count, width)), cp.Parameter(pieces)
+        outer = cp.Parameter((count * dim, entries.size))
+        limits, normals = cp.Parameter((count, width)), cp.Parameter((width * count, dim))
+        pushed = sum(
+            cp.multiply(
+                normals[j * count : (j + 1) * count], multipliers[:, j : j + 1] @ np.ones((1, dim))
+            )
+            for j in range(width)
         )
-        for j in range(width)
-    )
-    velocity = cp.hstack([inner @ entries, outer @ entries - cp.vec(pushed, order="C")])
-    objective = (
-        cost @ diagonal + cp.sum_squares(velocity) / 2 + cp.sum(cp.multiply(limits, multipliers))
-    )
-    problem = cp.Problem(cp.Minimize(objective), [cone, cp.sum(diagonal) == 1, multipliers >= 0])
+        velocity = cp.hstack([inner @ entries, outer @ entries - cp.vec(pushed, order="C")])
+        objective = cost @ diagonal + cp.sum_squares(velocity) / 2
+        objective += cp.sum(cp.multiply(limits, multipliers))
+        parameters = [cost, inner, outer, limits, normals]
+        constraints.append(multipliers >= 0)
     with warnings.catch_warnings(), CPU:
         warnings.simplefilter("ignore")
-        return CvxpyLayer(problem, [cost, inner, outer, limits, normals], [dual])
+        return CvxpyLayer(cp.Problem(cp.Minimize(objective), constraints), parameters, [dual])

@@ -120,8 +120,18 @@ class _Centred(Field):
 
     def __init__(self, inner: Field, masses: Tensor) -> None:
         self._inner, self._unit, self.levels = inner, masses / masses.norm(), inner.levels
-        self.project, self.least = inner.project, inner.least  # type: ignore[method-assign]
-        self.support, self.recall = inner.support, inner.recall  # type: ignore[method-assign]
+
+    def project(self, dual: Tensor) -> Tensor:
+        return self._inner.project(dual)
+
+    def least(self, cost: Tensor) -> Tensor:
+        return self._inner.least(cost)
+
+    def support(self, dual: Tensor) -> Tensor:
+        return self._inner.support(dual)
+
+    def recall(self, support: Tensor) -> Tensor:
+        return self._inner.recall(support)
 
     def _centred(self, values: Tensor) -> Tensor:
         values = values.clone()
