@@ -14,6 +14,7 @@ LAYERS = [
         "labelled_levels",
         "gradient_check",
         "runtime",
+        "combinatorics",
         "text",
         "tracing",
         "dynamics",
@@ -32,7 +33,7 @@ LAYERS = [
         "proof",
         "certify",
     ),
-    *("approximate", "exact", "report", "paper", "api", "plot", "__init__"),
+    *("approximate", "exact", "report", "paper", "api", "planning", "plot", "__init__"),
 ]
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 

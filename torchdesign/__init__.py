@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .models import GLM, ODE, Dose, Formula, Nonlinear, ResponseSurface
     from .paper.flow import particle_flow
     from .paper.swarm import particle_swarm
+    from .planning import fewest_runs
     from .report.evaluation import Evaluation
     from .report.result import Result
     from .report.status import Status
@@ -87,6 +88,7 @@ __all__ = [
     "Status",
     "compare",
     "evaluate",
+    "fewest_runs",
     "information_matrix",
     "optim",
     "optimal_design",
@@ -100,7 +102,7 @@ __all__ = [
 _HOMES = (
     *("errors", "runtime.progress", "tables.reading", "design", "information", "spaces", "models"),
     *("criteria", "report.status", "report.result", "report.evaluation", "api"),
-    *("paper.flow", "paper.swarm"),
+    *("planning", "paper.flow", "paper.swarm"),
 )
 
 

@@ -20,6 +20,7 @@ from .design import MAX_RUNS, Design
 from .errors import DesignWarning, InputError
 from .exact.restarts import best_sheet, check_runs
 from .exact.restrictions import Rules
+from .exact.round_settings import advice
 from .objectives.problem import Particles
 from .report.claims import efficiency_sentence
 from .report.evaluation import Evaluation, make_evaluation, read_design
@@ -65,6 +66,7 @@ def optimal_design(
     n_jobs: int = 1,
     progress: bool | None = None,
     prove: bool | None = None,
+    prior_precision: Any = None,
 ) -> Result:
     """Find the best design for `model` on `space`, with a lower bound on its efficiency.
 
@@ -75,6 +77,8 @@ def optimal_design(
     - `replicates=False`: use each point, or row of a table, at most once.
     - `min_distance`: keep runs this far apart, overall or as a mapping from factor to distance.
     - `snap`: set factors only to multiples of this, overall or as a mapping from factor to step.
+    - `prior_precision`: added to the runs' total information. A number for all parameters but the
+      intercept, a mapping by name, or a matrix.
 
     After `time_limit` seconds, or Ctrl-C, the best design so far is returned. `progress` forces
     the progress bar on or off.
@@ -90,6 +94,8 @@ def optimal_design(
         raise InputError(
             "existing, replicates, min_distance and snap need runs=, the number of new runs"
         )
+    if runs is None and prior_precision is not None:
+        raise InputError("prior_precision needs runs=, since a prior counts for less beside more")
     runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
     criterion, progress = (
         as_criterion(criterion),
@@ -100,7 +106,15 @@ def optimal_design(
         rules = Rules(check_space(space), replicates, min_distance, snap)
         old = _read_existing(existing, space)
         problem = clock.insist(
-            lambda: pose(model, space, criterion, existing=old, runs=runs, prove=prove)
+            lambda: pose(
+                model,
+                space,
+                criterion,
+                existing=old,
+                runs=runs,
+                prove=prove,
+                precision=prior_precision,
+            )
         )
         if runs is None:
             goal, generator = Goal(tolerance), np.random.default_rng(seed)
@@ -117,6 +131,9 @@ def optimal_design(
                 solution, criterion, _status(solution, tolerance, runs), watch, runs
             )
         )
+        if runs is not None:
+            with clock.aside(), clock.interruptible():
+                result = replace(result, advice=advice(solution, rules))
     if result.status not in (Status.CONVERGED, Status.FINISHED):
         message = f"{result.status.value} {efficiency_sentence(solution, None)}"
         warnings.warn(message, DesignWarning, stacklevel=2)
@@ -233,12 +250,23 @@ def _evaluations(
     seed: int,
     noise: float = 1.0,
     prove: bool | None = None,
+    precision: Any = None,
 ) -> list[Evaluation]:
     """Solve for the optimum once, and score each design against it."""
     criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
     used = [Particles(d.points, d.weights).keep(d.weights > 0) for d in designs]
     scored = distinct(torch.cat([space.low[None][:0], *(d.points.cpu() for d in used)]))[0]
-    problem = clock.insist(lambda: pose(model, space, criterion, scored=scored, prove=prove))
+    problem = clock.insist(
+        lambda: pose(
+            model,
+            space,
+            criterion,
+            runs=designs[0].runs,
+            scored=scored,
+            prove=prove,
+            precision=precision,
+        )
+    )
     share = _YARDSTICK_TIME if problem.objective.has_searched_cases else 1.0
     with Progress(None) as watch, clock.within(share):
         optimum = solve_accurately(problem, _YARDSTICK, generator, watch.show, tidy=False)
@@ -273,20 +301,24 @@ def evaluate(
     time_limit: float | None = None,
     seed: int = 0,
     prove: bool | None = None,
+    prior_precision: Any = None,
 ) -> Evaluation:
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
     The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
-    `noise` is the standard deviation of one run, for the standard errors and power. `prove` is as
-    for `optimal_design`.
+    `noise` is the standard deviation of one run, for the standard errors and power. `prove` and
+    `prior_precision` are as for `optimal_design`.
     """
     prove = prove if prove is None else as_flag(prove, "prove")
     if (noise := as_number(noise, "noise")) <= 0:
         raise InputError(f"noise is a standard deviation, and must be positive, not {noise}")
     with own_grad_mode(), clock.running(Clock(time_limit)):
-        return _evaluations(
-            [read_design(design, space)], model, space, criterion, seed, noise, prove
-        )[0]
+        design = read_design(design, space)
+        if prior_precision is not None and design.runs is None:
+            raise InputError("prior_precision needs a number of runs: evaluate design.round(runs)")
+        return _evaluations([design], model, space, criterion, seed, noise, prove, prior_precision)[
+            0
+        ]
 
 
 def compare(

@@ -3,6 +3,7 @@
 import math
 import numbers
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from .errors import DesignWarning, InputError, listing
 from .factors import Factors, HasFactors, default_names
 from .tables.labelled import is_pandas, is_table
+from .tables.markup import html_page, html_table, text_table
 from .tables.table import Table
 from .tables.writing import save_frame
 from .tensors import CPU, as_count, as_flag, as_tensor, as_weights, distinct, require_float64
@@ -24,6 +26,8 @@ _WEIGHT_SUM_SLACK = 0.02
 # A sheet of this many runs takes a gigabyte or two as a frame or a file.
 MAX_RUNS = 10_000_000
 _ALL_DIGITS = 17
+# A design of up to so many points is shown whole, and of a longer one so many points.
+_PRINTED, _IN_NOTEBOOKS = (31, 20), (100, 50)
 _COUNTS = ("runs", "replicates")
 
 
@@ -170,17 +174,27 @@ class Design:
         return cls(points, weights, space=space)
 
     def __str__(self) -> str:
-        names = self.factors.names
-        rows = [[*names, spare_name("weight" if self.runs is None else "runs", self.factors)]]
-        amounts = self.weights if self.runs is None else self.counts
-        cells = self._cells()
-        shown = [f"{a:.6f}" if self.runs is None else str(a) for a in amounts.tolist()]
-        rows += [list(row) for row in zip(*cells, shown, strict=True)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        if len(lines) > 32:
-            lines = [*lines[:21], f"... {len(lines) - 21} more points: see .to_frame()"]
-        return "\n".join(lines)
+        header, rows, note = self._shown(*_PRINTED)
+        return "\n".join(filter(None, [text_table(header, rows), note]))
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self, before: Sequence[str] = (), after: Sequence[str] = ()) -> str:
+        """Return the design as a table between paragraphs, with all text escaped."""
+        header, rows, note = self._shown(*_IN_NOTEBOOKS)
+        return html_page(before, html_table(header, rows), [note, *after])
+
+    def _shown(self, whole: int, part: int) -> tuple[list[str], list[tuple[str, ...]], str]:
+        """Return the header, the rows, and a note if only a `part` of them is shown."""
+        header = [*self.factors.names]
+        header.append(spare_name("weight" if self.runs is None else "runs", self.factors))
+        amounts = (self.weights if self.runs is None else self.counts).tolist()
+        shown = [f"{amount:.6f}" if self.runs is None else str(amount) for amount in amounts]
+        rows = list(zip(*self._cells(), shown, strict=True))
+        if len(rows) <= whole:
+            return header, rows, ""
+        return header, rows[:part], f"... {len(rows) - part} more points: see .to_frame()"
 
     def _cells(self) -> list[list[str]]:
         """Return the columns as text, with the digits that tell any two points apart."""

@@ -94,9 +94,14 @@ def moments(features: Tensor, weights: Tensor) -> Tensor:
     return (features * weights[..., None, None]).flatten(-3, -2).mT @ features.flatten(-3, -2)
 
 
-def moment_root(features: Tensor, weights: Tensor) -> Tensor:
-    """Return the triangular R with R^T R = M. It keeps the digits that forming M would lose."""
+def moment_root(features: Tensor, weights: Tensor, extra: Tensor | None = None) -> Tensor:
+    """Return the triangular R with R^T R = M. It keeps the digits that forming M would lose.
+
+    `extra` holds more features, each of weight 1.
+    """
     rows = (features * weights.sqrt()[..., None, None]).flatten(-3, -2)
+    if extra is not None and extra.numel():
+        rows = torch.cat([rows, extra.flatten(-3, -2)], -2)
     missing = max(0, rows.shape[-1] - rows.shape[-2])
     return torch.linalg.qr(nn.functional.pad(rows, (0, 0, 0, missing)), mode="r").R
 

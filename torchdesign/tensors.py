@@ -68,7 +68,8 @@ def as_count(value: Any, what: str, least: int = 1, most: float = math.inf) -> i
 
 def as_flag(value: Any, what: str) -> bool:
     """Return `value` as True or False. Text is refused, since "False" would count as true."""
-    if isinstance(value, str) or value not in (None, 0, 1):
+    is_array = isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) != 1
+    if is_array or isinstance(value, str) or value not in (None, 0, 1):
         raise InputError(f"{what} must be True or False, not {value!r}")
     return bool(value)
 

@@ -91,3 +91,14 @@ def test_a_stored_checkpoint_of_a_hot_weighted_flow_loads_whole():
     torch.testing.assert_close(loaded["state"], old["state"], rtol=0, atol=0)
     optimizer.step()
     assert optimizer.state[tensors[0]]["draws"] == old["state"][0]["draws"] + 1
+
+
+@pytest.mark.parametrize("lr", [-1.0, float("nan")])
+def test_a_bad_rate_set_by_a_loop_is_refused_before_anything_moves(lr):
+    x = torch.nn.Parameter(SQUARE.sample(9))
+    x.grad = torch.ones_like(x)
+    for optimizer in (td.optim.WGF([x], SQUARE), td.optim.CWSA([x], SQUARE, MODEL)):
+        optimizer.param_groups[0]["lr"] = lr
+        with pytest.raises(td.InputError, match="lr must"):
+            optimizer.step()
+    assert torch.equal(x, SQUARE.sample(9))

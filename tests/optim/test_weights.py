@@ -76,3 +76,24 @@ def test_positions_or_weights_can_be_frozen(frozen):
 def test_positions_and_logits_must_match(tensors):
     with pytest.raises(td.InputError, match="positions, logits"):
         td.optim.WFR(tensors, SQUARE, MODEL)
+
+
+def test_a_narrow_peak_does_not_hold_back_the_weights():
+    # The compartment model of Atkinson, Chaloner, Herzberg and Juritz, with its published optimum.
+    space = td.Box({"t": (0, 48)})
+    model = td.Nonlinear("a*(exp(-b*t) - exp(-c*t))", {"a": 21.8, "b": 0.05884, "c": 4.298})
+    optimizer = td.optim.WFR(start(space, 100), space, model)
+    flow(optimizer, 300)
+    assert optimizer.value == pytest.approx(7.3887, abs=3e-3)
+
+
+def test_steps_recover_as_soon_as_a_scheduler_lets_them():
+    def after(pause):
+        optimizer = td.optim.WFR(start(), SQUARE, MODEL)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: float(step >= pause))
+        for _ in range(pause + 10):
+            optimizer.step()
+            scheduler.step()
+        return optimizer.value
+
+    assert after(3) == pytest.approx(after(0), abs=1e-6)

@@ -33,7 +33,7 @@ def solve(
     tidy: bool = True,
 ) -> Solution:
     """Return the optimum, or the best design found when the clock stops the work."""
-    equivalent = problem.objective.equivalent() if problem.existing is None else None
+    equivalent = problem.objective.equivalent() if problem.base is None else None
     if equivalent is not None:
         return _through_equivalent(problem, *equivalent, goal, generator, start)
     schedule = Schedule()

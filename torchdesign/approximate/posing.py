@@ -12,6 +12,7 @@ from ..certify.sensitivity import SensitivitySearch
 from ..criteria.base import Criterion
 from ..design import Design
 from ..errors import UntraceableError
+from ..objectives.precision import precision_root
 from ..objectives.problem import Particles, Problem
 from ..objectives.protocol import Objective
 from ..objectives.regression import LocalOptimum, Regression
@@ -40,16 +41,22 @@ def pose(
     runs: int | None = None,
     scored: Tensor | None = None,
     prove: bool | None = None,
+    precision: Any = None,
 ) -> Problem:
     """Bind a problem, refusing it at once if it is ill-posed.
 
     `scored` holds the points of designs made elsewhere, which may show what no sample does: a
-    narrow feature or, from outside the space, a parameter that the space hides.
+    narrow feature or, from outside the space, a parameter that the space hides. A prior
+    `precision` adds to the information of all the runs.
     """
     regression, share = Regression.of(model, check_space(space)), 1.0
     if existing is not None:
         assert existing.runs is not None and runs is not None
         regression, share = regression.with_anchors(existing.points), runs / (runs + existing.runs)
+    if precision is not None:
+        assert runs is not None
+        total = round(runs / share)
+        regression = replace(regression, prior=functools.partial(precision_root, precision, total))
     scout = Scout()
     regression = replace(
         regression, optimum=functools.partial(_local_optimum, existing, share), scout=scout.lost

@@ -16,10 +16,13 @@ from ..tensors import distinct
 from .point_exchange import Board
 from .restrictions import Rules
 
-# Candidates taken from a lattice or table, and from off the lattice.
-_ON_LATTICE, _OFF_LATTICE = 2200, 48
+#: Candidates taken from a lattice or table, and from off the lattice.
+ON_LATTICE, _OFF_LATTICE = 2200, 48
 # Neighbours are made for at most this many points of a design.
 _MAX_CENTRES = 300
+# The last swaps try the neighbours of so many points; and under a minimum distance, which is kept
+# for every pair, a list of so many.
+_MAX_JUMPING, _MAX_SPACED = 2048, 5000
 
 
 class CandidateSets:
@@ -51,9 +54,7 @@ class CandidateSets:
         points = self._listed
         if points is None:
             points = here(space.lattice_points(LATTICE_POINTS, self._generator))
-        most = max(
-            _ON_LATTICE // math.isqrt(self._problem.scenarios), 0 if free else 3 * self._runs
-        )
+        most = max(ON_LATTICE // math.isqrt(self._problem.scenarios), 0 if free else 3 * self._runs)
         if len(points) > most:
             values = self.promise(points)
             spread = spread_out(points, values, min(most // 4, 256), space)
@@ -73,13 +74,31 @@ class CandidateSets:
     def missed(self, design: Particles) -> Tensor:
         """Return the points that `design` wants most, from a lattice too large to offer whole."""
         problem, pool = self._problem, self._listed
-        if (self._space.lattice_size() if pool is None else len(pool)) <= _ON_LATTICE:
+        if (self._space.lattice_size() if pool is None else len(pool)) <= ON_LATTICE:
             return design.points[:0]
         if pool is None:
             pool = self._space.coordinate_jumps(design.points[:_MAX_CENTRES])[0]
         matrix = problem.matrix(problem.features(design.points), design.weights)
         values = problem.sensitivity_at(pool, problem.objective.expand(matrix, 0.1).gradient)
-        return pool[values.topk(min(len(pool), _ON_LATTICE // 4)).indices]
+        return pool[values.topk(min(len(pool), ON_LATTICE // 4)).indices]
+
+    def for_swaps(self, design: Particles) -> Tensor:
+        """Return the design's points, with a whole list or with their neighbours and a lattice."""
+        space, points = self._space, design.points
+        if self._rules.metric is not None and (
+            self._listed is None or len(self._listed) > _MAX_SPACED
+        ):
+            others = torch.cat([self.everywhere(), self.around(design, far=False)])
+        elif self._listed is not None:
+            others = self._listed
+        else:
+            others = self._problem.here(space.lattice_points(ON_LATTICE, self._generator))
+            if space.lattice_size() > ON_LATTICE:
+                others = torch.cat([others, space.coordinate_jumps(points[:_MAX_JUMPING])[0]])
+            if self._rules.steps is not None:
+                others = self._on_steps(others[:ON_LATTICE], nearest=True)
+                others = torch.cat([others, self.around(design, far=False)])
+        return distinct(torch.cat([points, others]))[0]
 
     def around(self, design: Particles, far: bool) -> Tensor:
         """Return points a few steps, or minimum distances, from those of `design`."""
@@ -89,7 +108,7 @@ class CandidateSets:
         near = self._on_steps(
             self._rules.neighbours(design.points[:_MAX_CENTRES], reach), nearest=False
         )
-        return near[torch.from_numpy(self._generator.permutation(len(near))[:_ON_LATTICE])]
+        return near[torch.from_numpy(self._generator.permutation(len(near))[:ON_LATTICE])]
 
     def snapped(self, design: Particles, spare: Tensor) -> Particles:
         """Return `design` on the steps; a point that has none nearby becomes `spare`."""

@@ -4,6 +4,7 @@ A design is a row of counts over the candidates. Each step takes the best exchan
 tabu, even when it loses, which walks out of the local optima where a plain exchange stops.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +16,18 @@ from ..objectives.directions import Directions
 from ..objectives.problem import Problem
 from ..runtime import clock
 from ..tensors import CHUNK, indices
+from .gains import (
+    RIDGE,
+    SHORTLIST,
+    TIE,
+    changes,
+    exchange_gains,
+    exchange_smoothing,
+    has_exact_gains,
+)
 
-# Lets a singular start be inverted, and climb out: M is whitened, so this is far below any optimum.
-_RIDGE = 1e-7
-# Kinks are rounded off this much, so that an exchange which lifts several pieces counts.
-_SMOOTHING = 0.1
 # The quadratic model does best with about this much: it then weighs the lowest pieces alone.
 _MODEL_SMOOTHING = 0.05
-# Exchanges whose estimated gain is checked exactly, where the estimate is not itself exact.
-_SHORTLIST = 6
-# Ties are broken by noise of this size, so that rounding never decides one.
-_TIE = 1e-9
 # Distinct points of a design that are considered for removal in one step.
 _MAX_PRESENT = 256
 
@@ -53,13 +55,13 @@ class Exchange:
         self._problem, self.board, self._runs, self._generator = problem, board, runs, generator
         self._features = problem.features(board.points)
         self._present = min(runs, len(board.points), _MAX_PRESENT)
-        self._is_exact = problem.objective.is_determinant and problem.responses == 1
-        self._shortlist = 1 if self._is_exact else min(_SHORTLIST, self._present)
+        self._is_exact = has_exact_gains(problem)
+        self._shortlist = 1 if self._is_exact else min(SHORTLIST, self._present)
         size, pairs = problem.size, self._present * len(board.points) * problem.responses
         #: Arithmetic in one step of one design, in units of about a nanosecond.
         self.cost = problem.scenarios * (
             pairs * (1 + size / 30) * (1 if self._is_exact else 3)
-            + (1 + _SHORTLIST * (not self._is_exact)) * (600 + 60 * size**2)
+            + (1 + SHORTLIST * (not self._is_exact)) * (600 + 60 * size**2)
         )
         self.most_designs = max(1, 2 * CHUNK // (pairs * problem.scenarios))
 
@@ -74,7 +76,7 @@ class Exchange:
         """Return M, (b, k, m, m), of each design."""
         amounts, which = counts.topk(min(self._runs, counts.shape[1]))
         matrix = self._problem.matrix(self._rows(which), amounts / self._runs)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(RIDGE)
         return matrix
 
     def fill(self, counts: Tensor, appeal: Tensor) -> Tensor:
@@ -115,7 +117,7 @@ class Exchange:
         objective, counts = self._problem.objective, counts.clone()
         best, levels = counts.clone(), counts.new_full((len(counts),), -torch.inf)
         no_entry, no_exit = torch.zeros_like(counts), torch.zeros_like(counts)
-        noise = _TIE * self._random(*counts.shape)
+        noise = TIE * self._random(*counts.shape)
         tenure = (
             self._random(steps, 2, len(counts), 1)
             * counts.new_tensor([6, self._present / 4])[:, None, None]
@@ -129,10 +131,10 @@ class Exchange:
                 # half of the searches forget it once they have left it behind.
                 levels[1::2] = -torch.inf
             reached = objective.log_information(matrix)[:, 0]
-            best = torch.where((reached > levels + _TIE)[:, None], counts, best)
+            best = torch.where((reached > levels + TIE)[:, None], counts, best)
             levels = torch.maximum(levels, reached)
             top = float(levels.max())
-            record, since = (top, 0) if top > record + _TIE else (record, since + 1)
+            record, since = (top, 0) if top > record + TIE else (record, since + 1)
             if since > patience or record >= goal or clock.should_stop():
                 break
             leaving, entering, possible = self._choose(
@@ -148,8 +150,7 @@ class Exchange:
     def _change(self, leaving: Tensor, entering: Tensor) -> Tensor:
         """Return the (b, j, k, m, m) change of M under each of the (b, j) exchanges."""
         old, new = self._rows(leaving).transpose(1, 2), self._rows(entering).transpose(1, 2)
-        both = torch.cat([new, old], -2).mT @ torch.cat([new, -old], -2)
-        return both.mul_(self._problem.share / self._runs)
+        return changes(self._problem, self._runs, old, new)
 
     def _choose(
         self, matrix: Tensor, counts: Tensor, no_entry: Tensor, no_exit: Tensor, noise: Tensor
@@ -174,7 +175,8 @@ class Exchange:
         )
         if self._shortlist > 1:
             trials = matrix[:, None] + self._change(leaving, entering)
-            checked = self._problem.objective.expand(trials, self._smoothing).smooth[..., 0]
+            smoothing = exchange_smoothing(self._problem, self._runs)
+            checked = self._problem.objective.expand(trials, smoothing).smooth[..., 0]
             heights, choice = (
                 (checked + noise.gather(1, entering))
                 .masked_fill(~heights.isfinite(), -torch.inf)
@@ -183,43 +185,10 @@ class Exchange:
             leaving, entering = leaving.gather(1, choice), entering.gather(1, choice)
         return leaving, entering, heights.isfinite()
 
-    @property
-    def _smoothing(self) -> float:
-        return _SMOOTHING * min(1.0, 10 * self._problem.size / self._runs)
-
     def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
-        """Return a (b, p, c) score of replacing each present point by each candidate.
-
-        Two rank-one updates give the change of a determinant, or of a sum of variances, exactly.
-        Any other criterion is stood in for by the sum of variances that has its gradient.
-        """
-        problem = self._problem
-        inverse = torch.linalg.inv_ex(matrix).inverse * (problem.share / self._runs)
-        gradient = None
-        if not (self._is_exact and problem.scenarios == 1):
-            gradient = problem.objective.expand(matrix, self._smoothing).gradient
-        total = None
-        for features in self._features.unbind(2):
-            cross, leaving, entering = _forms(features, inverse, present)
-            if self._is_exact:
-                gain = cross.square_().addcmul_(1 - leaving, 1 + entering)
-                if gradient is not None:
-                    gain = (
-                        gain.clamp_min_(1e-300)
-                        .log_()
-                        .mul_((gradient * matrix).sum((-2, -1), keepdim=True))
-                    )
-            else:
-                assert gradient is not None
-                mixed, out, into = _forms(features, gradient, present)
-                gain = (
-                    mixed.mul_(2 * cross).addcmul_(1 - leaving, into).addcmul_(1 + entering, -out)
-                )
-                gain /= cross.square_().addcmul_(1 - leaving, 1 + entering).clamp_min_(1e-12)
-            gain = gain[:, 0] if problem.scenarios == 1 else gain.sum(1)
-            total = gain if total is None else total.add_(gain)
-        assert total is not None
-        return total
+        """Return a (b, p, c) score of replacing each present point by each candidate."""
+        forms = [functools.partial(_forms, f, present=present) for f in self._features.unbind(2)]
+        return exchange_gains(self._problem, matrix, self._runs, forms)
 
 
 class ModelExchange(Exchange):

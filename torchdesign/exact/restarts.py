@@ -22,7 +22,8 @@ from ..search.maximizer import Method
 from ..tensors import own_grad_mode
 from .refinement import settle
 from .restrictions import Rules
-from .sheet_search import SheetSearch
+from .round_settings import without_lookalikes
+from .sheet_search import SheetSearch, is_better
 
 # Each run of a table without replicates is placed one at a time, against a list of candidates.
 MAX_DISTINCT_RUNS = 2000
@@ -46,7 +47,8 @@ def check_runs(problem: Problem, runs: int, rules: Rules, noun: str = "runs") ->
         )
         needed = math.ceil((problem.size - known) / problem.responses)
         if runs < needed:
-            old = " beyond the existing ones" if problem.base is not None else ""
+            old = " beyond the existing ones" * (problem.existing is not None)
+            old += " beyond the prior" * (problem.existing is None and problem.base is not None)
             raise NotEstimableError(
                 f"{runs} {noun} are too few: the model's {problem.size} parameters need "
                 f"at least {needed}{old}"
@@ -85,7 +87,7 @@ def best_sheet(
                     design = settle(finer, design)
             sheet = replace(sheet, problem=refined.problem, design=design)
     optimum = replace(optimum, problem=sheet.problem)
-    sheet = assess(sheet.design, optimum, _rough_goal(tolerance), generator)
+    sheet = assess(without_lookalikes(sheet, rules), optimum, _rough_goal(tolerance), generator)
     return rescored(sheet, optimum.design, tolerance)
 
 
@@ -142,7 +144,7 @@ def _best_search(
     best = None
     sheets = [found[index] for index in sorted(found) if found[index] is not None]
     for sheet in sheets or [_search(optimum, runs, rules, (seed, 0), listener, clock.fork())[0]]:
-        if sheet is not None and (best is None or sheet.level > best.level + _BETTER):
+        if sheet is not None and (best is None or is_better(sheet, best, -_BETTER)):
             best = sheet
     if best is None or best.level == -math.inf:
         raise NotEstimableError(

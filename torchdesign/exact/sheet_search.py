@@ -1,6 +1,7 @@
 """One search for the best n runs: exchanges that relocate runs, and flows that move them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,11 +13,15 @@ from ..objectives.problem import Particles
 from ..runtime import clock
 from ..runtime.progress import Listener, ignore
 from ..tensors import distinct
+from .aliasing import aliasing
 from .candidates import CandidateSets
+from .packing import packed
 from .point_exchange import Exchange, ModelExchange
 from .refinement import flow, settle, spread
 from .restrictions import Rules
 from .rounding import rounded
+from .starts import Starts
+from .swaps import descend
 
 # Arithmetic, in rough nanoseconds, of a tabu search of effort 1; and the fixed cost of each step.
 _BUDGET, _STEP_COST = 1.4e8, 2e5
@@ -34,9 +39,23 @@ _FLOW_STEPS, _FLOW_BUDGET = 60, 2e5
 _MAX_SEPARATE = 300
 # A design this close to the approximate optimum, in log information, cannot be improved usefully.
 _CLOSE_ENOUGH = 1e-6
+# Sheets this close are equally good, and the one with less aliasing wins.
+_TIED = 1e-9
+# Designs from algebra or a coordinate exchange that join the tabu search.
+_OTHERS = 2
 # With a dear model or many scenarios, no new round begins after this much work. The last phase
 # settles the runs and adds their worst cases, at most so often, and has its own budget.
 _ROUNDS_WORK, _SETTLE_ROUNDS, _SETTLE_WORK = 3e9, 12, 1.5e9
+
+
+def is_better(sheet: Solution, other: Solution, slack: float) -> bool:
+    """Say whether a sheet is within `slack` of another or above it, or as good and less aliased."""
+    if sheet.level == -math.inf or sheet.level < other.level - max(slack, _TIED):
+        return False
+    space = sheet.problem.space
+    return sheet.level >= other.level - slack or (
+        aliasing(space, sheet.design) < aliasing(space, other.design)
+    )
 
 
 class SheetSearch:
@@ -58,19 +77,53 @@ class SheetSearch:
         self.best: Solution | None = None
 
     def from_scratch(self) -> None:
-        """Search from the rounded optimum and from random designs."""
-        start = rounded(self._problem, self._optimum.design, self._runs)
-        if self._rules.are_free:
-            self.search(start, fresh=True)
-            return
-        if self._space.size is None:
-            free = SheetSearch(self._optimum, self._runs, Rules(self._space), self._generator)
-            with clock.within(0.5):
-                start = free.search(start, fresh=True).design
-        self._obey(start)
+        """Search from the rounded optimum, from algebraic designs and from random ones."""
+        start, rules = rounded(self._problem, self._optimum.design, self._runs), self._rules
+        others = self._other_starts(start) if rules.metric is None and rules.steps is None else []
+        if rules.are_free:
+            self.search(start, fresh=True, others=others)
+        elif self.best is None or self.best.level < self._goal:
+            if self._space.size is None:
+                free = SheetSearch(self._optimum, self._runs, Rules(self._space), self._generator)
+                with clock.within(0.5):
+                    free.from_scratch()
+                assert free.best is not None
+                start = free.best.design
+            self._obey(max([start, *others], key=self._problem.score))
+        self._descend()
 
-    def search(self, start: Particles, *, fresh: bool) -> Solution:
-        """Improve `start`, without rules; with `fresh`, also begin from random designs."""
+    def _other_starts(self, start: Particles) -> list[Particles]:
+        """Offer textbook designs, and what a coordinate exchange makes of them and of chance."""
+        starts = Starts(self._optimum, self._runs, self._rules, self._generator.spawn(1)[0])
+        found = starts.algebraic()
+        for design in found[:1]:
+            self._offer(design)
+        if self.best is None or self.best.level < self._goal:
+            found = starts.exchanged([start, *found], self._goal) + found
+            for design in found[:1]:
+                self._offer(design)
+        floor = self._problem.score(start)
+        return [design for design in found[:_OTHERS] if self._problem.score(design) > floor]
+
+    def _descend(self) -> None:
+        """Swap runs for any candidates, and let them settle again, until that gains nothing."""
+        for _ in range(_SETTLE_ROUNDS):
+            best = self.best
+            if best is None or not -math.inf < best.level < self._goal or clock.should_stop():
+                return
+            board = self._candidates.board(self._candidates.for_swaps(best.design))
+            design = descend(self._problem, board, best.design, self._runs)
+            if self._problem.score(design) <= self._problem.score(best.design) + _TIED / 100:
+                return
+            if self._rules.are_free and self._space.size is None:
+                design = settle(self._problem, design)
+            if not self._offer(design, slack=0.0) and self.best is best:
+                return
+
+    def search(
+        self, start: Particles, *, fresh: bool, others: Sequence[Particles] = ()
+    ) -> Solution:
+        """Improve `start` and any `others`, without rules; with `fresh`, random designs too."""
         began = clock.current().work
         self._offer(start)
         assert self.best is not None
@@ -79,7 +132,7 @@ class SheetSearch:
         smooth, movable = self._problem.objective.is_smooth, self._space.size is None
         sites, designs = (
             torch.cat([self._candidates.everywhere(), self._optimum.design.points]),
-            [start],
+            [start, *others],
         )
         for count, effort in enumerate(_SMOOTH_ROUNDS if smooth else _KINKED_ROUNDS):
             before, fresh = self.best.level, fresh and count == 0
@@ -105,7 +158,10 @@ class SheetSearch:
         for count, effort in enumerate(_RULED_ROUNDS):
             before = -math.inf if self.best is None else self.best.level
             sites = torch.cat([wide, self._candidates.around(start, far=count == 0)])
-            self._offer_best(self._exchange([start], sites, effort, fresh=count == 0))
+            found = self._exchange([start], sites, effort, fresh=count == 0)
+            if not found and self.best is None:
+                found = self._exchange([self._packed()], sites, effort, fresh=False)
+            self._offer_best(found)
             assert self.best is not None
             if rules.metric is not None and rules.steps is None and self._space.size is None:
                 moved = spread(self._problem, self.best.design.points, rules, self._candidates.old)
@@ -113,6 +169,17 @@ class SheetSearch:
             if self.best.level < before + _CLOSE_ENOUGH or clock.should_stop():
                 return
             start = self.best.design
+
+    def _packed(self) -> Particles:
+        """Return runs that obey the rules where no sheet placed run by run does."""
+        runs = self._runs
+        points = packed(self._space, self._rules, runs, self._candidates.old, self._generator)
+        if points is None:
+            raise InputError(
+                f"no {runs} runs were found that obey the rules: ask for fewer runs, a "
+                "smaller min_distance or a finer snap, or allow replicates"
+            )
+        return Particles.equal(points[self._candidates.promise(points).topk(runs).indices])
 
     def _exchange(
         self, designs: list[Particles], sites: Tensor, effort: float, fresh: bool
@@ -133,6 +200,8 @@ class SheetSearch:
             max(1, min(_DESIGNS, exchange.most_designs, affordable)),
             fresh,
         )
+        if len(counts) == 0:
+            return []
         steps = max(int(effort * _BUDGET / (exchange.cost * len(counts) + _STEP_COST)), least_steps)
         patience = max(20, int(effort * problem.size * min(runs, 50)))
         counts, levels = exchange.improve(counts, steps, patience, self._goal)
@@ -162,11 +231,6 @@ class SheetSearch:
         if len(counts) == 0 or (fresh and self._runs <= _MAX_SEPARATE):
             odds = self._candidates.promise(points).clamp_min(1e-3) ** 2
             counts = torch.cat([counts, exchange.random_designs(max(batch - len(counts), 1), odds)])
-        if len(counts) == 0:
-            raise InputError(
-                f"no {self._runs} runs were found that obey the rules: ask for fewer runs, a "
-                "smaller min_distance or a finer snap, or allow replicates"
-            )
         return counts
 
     def _flow(self, designs: list[Particles], fresh: bool) -> list[Particles]:
@@ -190,15 +254,13 @@ class SheetSearch:
         order = levels.argsort(descending=True, stable=True)
         return [*map(Particles.equal, runs[order[:count]]), designs[0]]
 
-    def _offer(self, design: Particles, slack: float = -1e-9) -> bool:
+    def _offer(self, design: Particles, slack: float = -_TIED) -> bool:
         """Keep `design` if it is the best; say whether scoring it showed new worst cases."""
         solution = Solution.of(self._problem, design, self._optimum.certificate, thorough=False)
         learned, self._problem = solution.problem is not self._problem, solution.problem
         if self.best is not None and solution.is_provisional and clock.should_stop():
             return False
-        if self.best is None or (
-            solution.level >= self.best.level - slack and solution.level > -math.inf
-        ):
+        if self.best is None or is_better(solution, self.best, slack):
             self.best = solution
             self._listener(solution.problem.value(solution.level))
         return learned

@@ -16,7 +16,7 @@ from ..information import as_features
 from ..spaces.base import Space
 from ..tables.table import read_points
 from ..tensors import CPU, EPSILON, indices, outside_inference
-from ..text.names import positions_of
+from ..text.names import find_name, positions_of
 from ..text.operations import Node
 from ..tracing.trace import trace
 
@@ -27,6 +27,13 @@ class Coding(NamedTuple):
     model: "Model"
     matrix: Tensor | None = None
     log_determinant: float = 0.0
+
+
+class Units(NamedTuple):
+    """Each factor x counts as (x - centre) / scale."""
+
+    centre: list[float]
+    scale: list[float]
 
 
 class Model(nn.Module):
@@ -83,6 +90,28 @@ class Model(nn.Module):
     def coded_on(self, space: Space) -> Coding:
         """Return a model with the same span that is better conditioned on `space`."""
         return Coding(self)
+
+    def coded_units(self, space: Space) -> Units | None:
+        """Return the units of a report for practitioners, if the model is a formula."""
+        return None
+
+    def in_units(self, units: Units) -> Coding:
+        """Return this model with its factors in the `units` that `coded_units` gave."""
+        return Coding(self)
+
+    def term_positions(self) -> dict[str, list[int]]:
+        """Return the parameters of each term that a categorical factor or a spline expands."""
+        return {}
+
+    def whole_term(self, label: Any) -> list[int]:
+        """Return the parameters of the term that `label` names; none if it names no such term."""
+        terms = self.term_positions()
+        found = None if label in self.parameter_names else find_name(label, list(terms))
+        return [] if found is None else list(terms.values())[found]
+
+    def interactions(self) -> set[frozenset[int]]:
+        """Return the sets of factors that are known to share a term."""
+        return set()
 
     def polynomial_degree(self) -> int | None:
         """Return the total degree in the continuous factors, if the model is a polynomial."""

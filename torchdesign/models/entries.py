@@ -38,6 +38,8 @@ class Entry(NamedTuple):
     term: Term
     pieces: tuple[Piece, ...]
     is_plain: bool
+    #: The name without levels or columns, which the entries of one term share.
+    label: str
 
 
 def read_entries(text: str, space: Space) -> list[Entry]:
@@ -79,6 +81,10 @@ def _entries(
             is_blend and categorical[index] and numeric[index] == constant
         )
         splines = [s for piece in pieces if isinstance(s := sources[piece], BSplines)]
+        stems = (
+            s if isinstance(s := sources[p], str) else _name(p, Piece(s), factors) for p in pieces
+        )
+        label = ":".join(stems)
         for coding in codings[index]:
             choices = [
                 range(not full, len(_levels(name, factors))) for name, full in coding.items()
@@ -90,7 +96,7 @@ def _entries(
                     _name(text, piece, factors) for text, piece in zip(pieces, own, strict=True)
                 ]
                 name = ":".join(filter(None, names)) or "Intercept"
-                yield Entry(name, _term(numeric[index], own, factors), tuple(own), is_plain)
+                yield Entry(name, _term(numeric[index], own, factors), tuple(own), is_plain, label)
 
 
 def _source(piece: str, space: Space) -> Expression | BSplines | str:

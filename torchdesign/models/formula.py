@@ -37,6 +37,13 @@ class Formula(Terms):
     def parameter_aliases(self) -> Sequence[str]:
         return patsy_formula(self._entries, self.factors)[1]
 
+    def term_positions(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for position, entry in enumerate(self._entries):
+            if entry.label not in ("", entry.name):
+                found.setdefault(entry.label, []).append(position)
+        return found
+
     def names_by_degree(self) -> list[str]:
         """Return the parameters' names with main effects first, unless each term is written out."""
         text = self.text.replace("**", "^")

@@ -16,7 +16,7 @@ from ..text.algebra import add, fold, times
 from ..text.names import find_name, in_order
 from ..text.operations import Node
 from .adapter import wrap
-from .base import Coding, Model, describe_parameters, parameter_symbol
+from .base import Coding, Model, Units, describe_parameters, parameter_symbol
 from .families import FAMILIES, LINKS, choose
 from .formula import Formula
 from .weight_trees import weight_tree
@@ -98,7 +98,23 @@ class GLM(Model):
 
     def coded_on(self, space: Space) -> Coding:
         assert self.basis is not None
-        coding, twin = self.basis.coded_on(space), self._copy()
+        return self._with_output(self.basis.coded_on(space))
+
+    def coded_units(self, space: Space) -> Units | None:
+        return None if self.basis is None else self.basis.coded_units(space)
+
+    def in_units(self, units: Units) -> Coding:
+        assert self.basis is not None
+        return self._with_output(self.basis.in_units(units))
+
+    def term_positions(self) -> dict[str, list[int]]:
+        return {} if self.basis is None else self.basis.term_positions()
+
+    def interactions(self) -> set[frozenset[int]]:
+        return set() if self.basis is None else self.basis.interactions()
+
+    def _with_output(self, coding: Coding) -> Coding:
+        twin = self._copy()
         twin._output = None if coding.matrix is None else coding.model
         return coding._replace(model=twin)
 

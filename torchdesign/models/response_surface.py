@@ -11,7 +11,7 @@ from ..spaces.base import Space
 from ..tensors import as_count, as_tensor
 from ..text.algebra import add, times
 from ..text.operations import Node
-from .base import Coding, Model
+from .base import Coding, Model, Units
 from .terms import Term, Terms
 
 # The second-order model in more factors has over 1,800 parameters, which no solver here can take.
@@ -80,3 +80,6 @@ class ResponseSurface(Terms):
 
     def coded_on(self, space: Space) -> Coding:
         return Coding(self) if self.orthonormal else super().coded_on(space)
+
+    def coded_units(self, space: Space) -> Units | None:
+        return None if self.orthonormal else super().coded_units(space)

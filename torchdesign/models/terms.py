@@ -15,7 +15,7 @@ from ..tensors import CPU, as_tensor
 from ..text.algebra import call, fold, over, subtract, times
 from ..text.expression import Expression
 from ..text.operations import Node
-from .base import Coding, Model, check_points
+from .base import Coding, Model, Units, check_points
 from .bsplines import BSplines
 
 
@@ -137,12 +137,46 @@ class Terms(Model):
 
         Raw powers of a range far from zero lose their differences to rounding.
         """
-        position = {term: index for index, term in enumerate(self._terms)}
-        centre, scale = ((space.low + space.high) / 2).tolist(), space.scale.tolist()
-        for column in range(space.dim):
-            raised = [term for term in self._terms if term.powers[column]]
-            if any(t.with_power(column, t.powers[column] - 1) not in position for t in raised):
-                centre[column] = 0.0
+        middles = ((space.low + space.high) / 2).tolist()
+        centre = [middle * self._may_shift(column) for column, middle in enumerate(middles)]
+        return self.in_units(Units(centre, space.scale.tolist()))
+
+    def _may_shift(self, column: int) -> bool:
+        raised = [term for term in self._terms if term.powers[column]]
+        return {t.with_power(column, t.powers[column] - 1) for t in raised} <= {*self._terms}
+
+    def coded_units(self, space: Space) -> Units | None:
+        """Map ranges to [-1, 1]. A factor that cannot be centred is scaled to a size of 1."""
+        units, mixture = Units([], []), space.mixture_columns()
+        for column, (low, high) in enumerate(
+            zip(space.low.tolist(), space.high.tolist(), strict=True)
+        ):
+            if column in mixture or space.names[column] in space.factors.labels or low == high:
+                centre, scale = 0.0, 1.0
+            elif self._may_shift(column):
+                centre, scale = (low + high) / 2, (high - low) / 2
+            else:
+                centre, scale = 0.0, max(-low, high)
+            units.centre.append(centre)
+            units.scale.append(scale)
+        return units
+
+    def interactions(self) -> set[frozenset[int]]:
+        found = (
+            {column for column, power in enumerate(term.powers) if power}
+            | {other.column for other in term.others if isinstance(other, Indicator)}
+            for term in self._terms
+        )
+        return {frozenset(columns) for columns in found if len(columns) > 1}
+
+    def rescaled(self, units: Units) -> "Terms":
+        """Return these terms in other units, whether or not they then span the same model."""
+        twin = self._copy()
+        twin._centre, twin._scale = (as_tensor(part, "the units").to(self.device) for part in units)
+        return twin
+
+    def in_units(self, units: Units) -> Coding:
+        position, (centre, scale) = {term: index for index, term in enumerate(self._terms)}, units
         if len(position) < len(self._terms) or (not any(centre) and set(scale) == {1.0}):
             return Coding(self)
         matrix = [[0.0] * len(position) for _ in position]
@@ -153,8 +187,5 @@ class Terms(Model):
                     math.comb(p, q) * (-c / h) ** (p - q) / h**q
                     for p, q, c, h in zip(term.powers, lower, centre, scale, strict=True)
                 )
-        twin = self._copy()
-        twin._centre = as_tensor(centre, "the centre").to(self.device)
-        twin._scale = space.scale.to(self.device)
         change = as_tensor(matrix, "the powers of the ranges").to(self.device)
-        return Coding(twin, change, float(change.diagonal().log().sum()))
+        return Coding(self.rescaled(units), change, float(change.diagonal().log().sum()))

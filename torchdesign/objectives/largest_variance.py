@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..information import moment_root
 from ..search.maximizer import Maximizer
 from ..search.peaks import Peaks
 from ..tensors import distinct
@@ -54,7 +53,7 @@ class LargestVariance(Variances):
 
     def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
         basis = self.bases[0]
-        root = moment_root(basis.features(points), weights)
+        root = self.root(points, weights)
         if not self.score(root).isfinite().all():
             return self
         inverse_root = pseudo_inverse_root(root)[0]

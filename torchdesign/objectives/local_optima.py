@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..information import moment_root
 from ..runtime import clock
 from ..spaces.quadrature import sobol
 from .parameter_box import ParameterBox
@@ -89,11 +88,8 @@ class LocalOptima:
         steps = torch.where(case < 0.5, _SPACING, -_SPACING * torch.ones_like(case))
         cases = torch.cat([case[None], case + steps.diag(), case + 2 * steps.diag()])
         basis = self._regression.scoring_basis(self._box.vectors(cases), optimum.points)
-        levels = (
-            self._inner(basis)
-            .score(moment_root(basis.features(optimum.points), optimum.weights))
-            .to(case)
-        )
+        objective = self._inner(basis)
+        levels = objective.score(objective.root(optimum.points, optimum.weights)).to(case)
         near, far = (levels[1:] - levels[0]).chunk(2)
         return (4 * near - far) / (2 * steps)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..design import Design
-from ..information import moment_root, moments, sensitivity
+from ..information import moments, sensitivity
 from ..tensors import distinct, in_chunks
 from .protocol import Objective
 from .regression import Regression
@@ -41,7 +41,7 @@ class Particles(NamedTuple):
 
 
 class Problem:
-    """M is the information of the `existing` runs plus `share` times that of the new design."""
+    """M is that of any prior and `existing` runs, plus `share` times that of the new design."""
 
     def __init__(
         self,
@@ -70,10 +70,15 @@ class Problem:
         if self.existing is not None:
             points, weights = self.old_runs()
             self.base = moments(objective.features(points), weights)
+        if self.regression.prior is not None:
+            rows = objective.prior_rows()[:, :, 0]
+            self.base = rows.mT @ rows + (0 if self.base is None else self.base)
 
     def old_runs(self) -> Particles:
         """Return the runs already made, with their shares of all runs."""
-        assert self.existing is not None
+        if self.existing is None:
+            # A point of no weight spares models an empty batch.
+            return Particles(self.regression.anchors[:1], self.regression.anchors.new_zeros(1))
         points, weights = (self.here(t) for t in (self.existing.points, self.existing.weights))
         return Particles(points, weights * (1 - self.share))
 
@@ -127,8 +132,7 @@ class Problem:
 
     def root(self, design: Particles) -> Tensor:
         """Return the (k, m, m) triangular root of M."""
-        points, weights = self.all_runs(design)
-        return moment_root(self.features(points), weights)
+        return self.objective.root(*self.all_runs(design))
 
     def score(self, design: Particles) -> float:
         """Return the design's log information, over the objective's listed cases."""

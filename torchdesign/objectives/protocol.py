@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..errors import UntraceableError
+from ..information import moment_root
 from .directions import Directions
 from .whitening import Basis
 
@@ -111,6 +112,14 @@ class Objective:
     def features(self, points: Tensor) -> Tensor:
         """Return the whitened (k, n, r, m) regression vectors."""
         return self.bases[0].features(points)
+
+    def prior_rows(self) -> Tensor:
+        """Return a prior precision as (k, j, 1, m) whitened vectors, each of weight 1."""
+        return self.bases[0].prior_rows()
+
+    def root(self, points: Tensor, weights: Tensor) -> Tensor:
+        """Return the (k, m, m) triangular root of a design's M, with any prior precision."""
+        return moment_root(self.features(points), weights, self.prior_rows())
 
     def log_information(self, matrix: Tensor) -> Tensor:
         """Return Phi for a batch of matrices, quickly; minus infinity where one is singular."""

@@ -15,7 +15,7 @@ from ..search.sampling import SHARED, scatter
 from ..spaces.base import Space
 from ..tensors import distinct, require_float64
 from .protocol import Objective
-from .whitening import Basis, check_size
+from .whitening import Basis, Prior, check_size
 
 # One anchor with this share of a direction's information marks a feature that the rest miss.
 _CONCENTRATED = 0.3
@@ -58,6 +58,7 @@ class Regression:
     )
     #: From a basis that has lost some directions to points that have them, if it can find any.
     scout: Callable[[Basis], Tensor | None] | None = None
+    prior: Prior | None = None
 
     @classmethod
     def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Regression":
@@ -113,9 +114,7 @@ class Regression:
             cloud = _cloud(self.space, basis.anchors[leaders], generator, self.model.dear_columns)
             heights = basis.features(cloud).square().sum((2, 3)).amax(0) / len(basis.anchors)
             rank, top = basis.rank, basis.leverage.max()
-            basis = Basis(
-                self.model, self.coding, self.space, values, torch.cat([basis.anchors, cloud])
-            )
+            basis = self.light_basis(values, torch.cat([basis.anchors, cloud]))
             basis.leverage[strays] = 0
             calm = (calm + 1) * bool(heights.max() < 2 * top and basis.rank == rank)
             if calm == 2 or clock.should_stop():
@@ -131,7 +130,7 @@ class Regression:
 
     def light_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a quick basis on `points` alone. It loses whatever they cannot estimate."""
-        return Basis(self.model, self.coding, self.space, values, points)
+        return Basis(self.model, self.coding, self.space, values, points, self.prior)
 
     def scoring_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a basis that is only good for scoring designs on `points`."""

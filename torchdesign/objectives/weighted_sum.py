@@ -40,6 +40,13 @@ class WeightedSum(Objective):
             [pad(b, (0, size - b.shape[3], 0, responses - b.shape[2])) for b in blocks]
         )
 
+    def prior_rows(self) -> Tensor:
+        blocks = [part.prior_rows() for part in self._parts]
+        count, size = (max(block.shape[axis] for block in blocks) for axis in (1, 3))
+        return torch.cat(
+            [pad(b, (0, size - b.shape[3], 0, 0, 0, count - b.shape[1])) for b in blocks]
+        )
+
     def _total(self, measure: Callable[[Objective, Tensor], Tensor], matrix: Tensor) -> Tensor:
         terms = [w * measure(part, matrix[..., k, :m, :m]) for part, w, k, m in self._blocks()]
         return torch.stack(terms).sum(0)

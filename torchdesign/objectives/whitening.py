@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -46,6 +46,10 @@ def misses(null: Tensor, targets: Tensor) -> Tensor:
     return (null.mT @ targets).abs().amax(-2) > ESTIMABLE * targets.abs().amax(-2)
 
 
+#: From a model and its parameters' names to (j, m) rows, whose squares add to every M.
+Prior = Callable[[Model, tuple[str, ...]], Tensor]
+
+
 class Coordinates(NamedTuple):
     """The coded `model`, whose vector is f @ `coding`, and the (k, m, m) `whitener` of that.
 
@@ -66,7 +70,13 @@ class Basis:
     """
 
     def __init__(
-        self, model: Model, coding: Coding, space: Space, values: Tensor | None, anchors: Tensor
+        self,
+        model: Model,
+        coding: Coding,
+        space: Space,
+        values: Tensor | None,
+        anchors: Tensor,
+        prior: Prior | None = None,
     ) -> None:
         self.model, self.space, self.anchors = model, space, anchors
         self._model = coding.model
@@ -82,6 +92,12 @@ class Basis:
         check_size(self.size)
         self.names = self.names or default_names(self.size, "theta")
         self.width = self.count * self.responses * self.size
+        self._coding = None if coding.matrix is None else coding.matrix.to(anchors)
+        #: The (j, m) rows of a prior precision, for the user's parameters.
+        self.prior = anchors.new_zeros(0, self.size)
+        if prior is not None:
+            self.prior = prior(model, self.names).to(anchors)
+        self._coded_prior = self._code(self.prior.T).T
         stride = max(1, CHUNK // (len(anchors) * self.responses * self.size))
         parts = [
             self._whiten(slice(start, start + stride)) for start in range(0, self.count, stride)
@@ -95,7 +111,6 @@ class Basis:
         self._condition = float(
             (spectrum.amax(1, True) / spectrum)[kept].max() if kept.any() else 1
         )
-        self._coding = None if coding.matrix is None else coding.matrix.to(anchors)
         self.transform = self._whitener if self._coding is None else self._coding @ self._whitener
         self.log_determinant = coding.log_determinant - (self._scales * spectrum).log().sum(-1)
 
@@ -137,9 +152,11 @@ class Basis:
             self.anchors.new_full((1,), 1 / len(self.anchors)),
             self._raw(blocks[-1], scenarios),
         )
-        parts = _by_cholesky(raw, share) if len(raw) > 1 and len(blocks) == 1 else None
+        is_plain = len(raw) > 1 and len(blocks) == 1 and len(self.prior) == 0
+        parts = _by_cholesky(raw, share) if is_plain else None
         if parts is None:
             roots = [moment_root(self._raw(block, scenarios), share) for block in blocks[:-1]]
+            roots += [self._coded_prior.expand(len(raw), -1, -1)] * bool(len(self.prior))
             root = moment_root(raw, share)
             root = torch.linalg.qr(torch.cat([*roots, root], 1), mode="r").R if roots else root
             parts = _by_svd(root, max(_RANK_TOLERANCE, self._model.rounding_error))
@@ -160,6 +177,10 @@ class Basis:
             return whitened
 
         return in_chunks(block, points, 4 * self.width, dim=1)
+
+    def prior_rows(self) -> Tensor:
+        """Return the prior precision as (k, j, 1, m) whitened vectors, each of weight 1."""
+        return (self._coded_prior @ self._whitener)[:, :, None]
 
     def coordinates(self) -> Coordinates:
         """Return the steps from the user's model to the whitened one."""

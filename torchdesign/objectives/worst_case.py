@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NotEstimableError, OutOfTimeError
-from ..information import moment_root, moments
+from ..information import moments
 from ..runtime import clock
 from ..search.confirmation import confirmed
 from ..search.local_ascent import Function, by_differences
@@ -82,6 +82,8 @@ class Adversary:
                 levels[~void] = self.levels(cases[~void], design, needs_all)
             return levels
         matrix = moments(basis.features(design.points), design.weights)
+        if len(basis.prior):
+            matrix = matrix + moments(basis.prior_rows(), torch.ones_like(basis.prior[:, 0]))
         return self.inner(basis).log_information(matrix).to(cases).clamp_min(_VOID)
 
     def worse_cases(
@@ -212,7 +214,7 @@ class WorstCase(Minimum):
 
     def _extended(self, points: Tensor, weights: Tensor, thorough: bool) -> Objective:
         adversary, optima = self._adversary, self._adversary.optima
-        standing = self._standing(moment_root(self.features(points), weights))
+        standing = self._standing(self.root(points, weights))
         if not standing.isfinite().all():
             return self
         needs_all = not self.allows_singular

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..criteria.base import singular_error
 from ..criteria.names import as_criterion
 from ..errors import InputError, unknown_name
-from ..information import moment_root, moments
+from ..information import moments
 from ..objectives.problem import Particles
 from ..objectives.protocol import Face, Objective
 from ..objectives.regression import Regression
@@ -43,8 +43,7 @@ class Standing(NamedTuple):
     def of(cls, objective: Objective, design: Particles) -> "Standing":
         """Score a design."""
         objective = objective.sharpened(*design)
-        root = moment_root(objective.features(design.points), design.weights)
-        return cls(design, objective, float(objective.score(root)))
+        return cls(design, objective, float(objective.score(objective.root(*design))))
 
     @property
     def slope(self) -> float:

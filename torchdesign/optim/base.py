@@ -1,6 +1,7 @@
 """What the optimizers over particle positions share."""
 
 import math
+import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..errors import InputError, SpaceError
 from ..spaces.base import Space, check_space
-from ..tensors import as_count, as_number
+from ..tensors import as_count
 
 # Version of the layout of `state_dict`; it is stored in each parameter group.
 CHECKPOINT_FORMAT = 1
@@ -36,11 +37,8 @@ class ParticleOptimizer(torch.optim.Optimizer):
         super().__init__(params, {**defaults, "format": CHECKPOINT_FORMAT})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        lr = param_group.get("lr", self.defaults["lr"])
-        if not isinstance(lr, int | float | Tensor) or not 0 <= lr < math.inf:
-            raise InputError(f"lr must be a number that is not negative, not {lr!r}")
         settings = {**self.defaults, **param_group}
-        _temperature(settings)
+        _check_settings(settings)
         param_group["seed"] = as_count(settings["seed"], "seed", 0)
         super().add_param_group(param_group)
         try:
@@ -84,7 +82,7 @@ class ParticleOptimizer(torch.optim.Optimizer):
 
         It depends on the seed, the tensor's place and a count of draws, which a checkpoint holds.
         """
-        if length * _temperature(group) == 0:
+        if length * float(group["temperature"]) == 0:
             return None
         state = self.state[positions]
         place = next(i for i, (_, other) in enumerate(self._particles()) if other is positions)
@@ -92,21 +90,22 @@ class ParticleOptimizer(torch.optim.Optimizer):
         draws = np.random.default_rng([group["seed"], place, state["draws"]]).normal(
             size=positions.shape
         )
-        deviation = math.sqrt(2 * length * _temperature(group))
+        deviation = math.sqrt(2 * length * float(group["temperature"]))
         return (deviation * torch.from_numpy(draws) * self.space.scale).to(positions.device)
 
-    @staticmethod
-    def _run(closure: Callable[[], Any] | None) -> Any:
+    def _run(self, closure: Callable[[], Any] | None) -> Any:
+        """Begin a step: check what a loop may have set, and return the closure's loss."""
+        for group in self.param_groups:
+            _check_settings(group)
         with torch.enable_grad():
             return None if closure is None else closure()
 
 
-def _temperature(group: dict[str, Any]) -> float:
-    value = group["temperature"]
-    number = value if isinstance(value, float) else as_number(value, "temperature")
-    if not 0 <= number < math.inf:
-        raise InputError(f"temperature must be a number that is not negative, not {value!r}")
-    return number
+def _check_settings(group: dict[str, Any]) -> None:
+    for name in ("lr", "temperature"):
+        value = group[name]
+        if not isinstance(value, numbers.Real | Tensor) or not 0 <= float(value) < math.inf:
+            raise InputError(f"{name} must be a number that is not negative, not {value!r}")
 
 
 def check_convex(space: Space, method: str) -> Space:

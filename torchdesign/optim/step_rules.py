@@ -14,6 +14,8 @@ _REACH = 1e3
 _FIRST_RATE, _LEAST_RATE, _TRIES = 0.01, 1e-12, 8
 # A loss of log information this small is rounding.
 _ROUNDING = 1e-14
+# The gain of a step this short is lost in it.
+_FROZEN = 1e-9
 
 
 class FixedStep:
@@ -67,7 +69,10 @@ class SafeguardedStep:
         self.is_kept, self._tries = gain >= -_ROUNDING, self._tries - 1
         self.is_searching = not self.is_kept and self._tries > 0
         if self.is_kept:
-            self._next = self.rate * (1.5 if gain > 0.4 * self.rate * speed**2 else 0.9)
+            is_good = gain > 0.4 * self.rate * speed**2
+            # A step that `lr` has cut short says nothing against a longer one.
+            if self._next <= 2 * self._longest or not (is_good or self._longest < _FROZEN):
+                self._next = self.rate * (1.5 if is_good else 0.9)
         else:
             self._next = self.rate / 2
             self.length = self.rate = max(min(self._next, self._longest), _LEAST_RATE)

@@ -18,8 +18,11 @@ from .direction import Subproblem
 from .fields import Field
 from .step_rules import StepRule
 
-# A log weight changes this many times as fast as a position in unit coordinates, under equal force.
-_GROWTH = 8.0
+# A log weight changes this many times as fast as a position in unit coordinates, under equal force:
+# at least, and at most. A narrow peak slows the positions, and must not hold back the weights.
+_GROWTH, _FASTEST = 8.0, 1e12
+# No step is lengthened beyond this multiple of the force on the log weights.
+_LONGEST = 8.0
 # No log weight falls further below the highest, so that a particle which finds a peak can recover.
 _DEEPEST = 16.0
 
@@ -80,7 +83,8 @@ class WFR(Ascent):
 
     def _growth(self) -> float:
         """Return the gain of the log weights, as `_gains` does those of the positions."""
-        return max(_GROWTH * self._lr(*self._logits()) / (self._largest_lr() or 1), 1e-60) ** 0.5
+        pace = self._state().get("pace", _GROWTH)
+        return max(pace * self._lr(*self._logits()) / (self._largest_lr() or 1), 1e-60) ** 0.5
 
     def _field(self, face: Face, features: Tensor, jacobian: Tensor, weights: Tensor) -> Field:
         # Scaling f by the root of its weight makes the log weight one more coordinate.
@@ -102,6 +106,25 @@ class WFR(Ascent):
             logits = weights.log() + step[:, -1]
             weights = logits.clamp_min(logits.max() - _DEEPEST).softmax(0)
         return Standing.of(here.objective, Particles(self._shifted(points, step[:, :-1]), weights))
+
+    def _finish(
+        self,
+        start: Standing,
+        end: Standing,
+        rule: StepRule,
+        field: Field,
+        dual: Tensor,
+        speed: float,
+    ) -> None:
+        """Also quicken the weights if twice their step would have kept most of the gain."""
+        super()._finish(start, end, rule, field, dual, speed)
+        (points, after), before = end.design, start.design.weights
+        further = (2 * after.log() - before.log()).nan_to_num(-torch.inf).softmax(0)
+        pace = self._state().get("pace", _GROWTH)
+        level = float(end.objective.score(end.objective.root(points, further)))
+        is_slow = level > (start.level + end.level) / 2 and not torch.equal(after, before)
+        pace *= 1.5 if is_slow and pace * rule.length < _LONGEST else 1 / 1.5
+        self._state()["pace"] = min(max(pace, _GROWTH), _FASTEST)
 
     def _write(self, design: Particles) -> None:
         super()._write(design)

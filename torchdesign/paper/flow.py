@@ -34,8 +34,8 @@ _WINDOW, _SLOW, _LEVEL = 20, 2e-3, 2e-5
 _LONGEST_STRETCH = 150
 # A relocation that gains less than this is the last.
 _WORTHWHILE = 1e-2
-# Steps by default. WGF's cost a fraction of the others', and slower cooling is better.
-_STEPS, _ANNEALED_WGF_STEPS = 1000, 3000
+# WGF's steps cost a fraction of the others', so under noise this many count as one.
+_WGF_STRIDE = 3
 # Annealing has so many rounds, since one can freeze with a particle in the wrong basin. Each cools
 # for the first share of all steps, and then settles for at most the second.
 _ROUNDS, _COOLING, _SETTLING = 3, 0.23, 0.06
@@ -52,7 +52,7 @@ def particle_flow(
     criterion: Any,
     *,
     particles: int = 100,
-    steps: int | None = None,
+    steps: int = 1000,
     relocate: bool = True,
     anneal: bool = False,
     weights: bool = False,
@@ -69,32 +69,28 @@ def particle_flow(
     - `weights`: let their weights change too, by WFR. The design is then approximate.
     - `relocate`: whenever the flow slows, hand the particles to an exchange search.
 
-    `steps` is 1,000 by default, or 3,000 for annealed WGF. `solver` is that of CWSA and WFR.
+    `solver` is that of CWSA and WFR.
     """
     particles, seed = as_count(particles, "particles"), as_count(seed, "seed", 0)
-    steps = None if steps is None else as_count(steps, "steps", 0)
+    steps = as_count(steps, "steps", 0)
     relocate, anneal = as_flag(relocate, "relocate"), as_flag(anneal, "anneal")
     weights = as_flag(weights, "weights")
     if solver not in ("torch", "cvxpylayers"):
         raise InputError(unknown_name(solver, ("torch", "cvxpylayers"), "solver"))
     criterion, generator = as_criterion(criterion), np.random.default_rng(seed)
-    with own_grad_mode(), clock.running(Clock(time_limit)):
+    with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress, steps) as watch:
         problem = clock.insist(pose, model, check_convex(space, "particle_flow"), criterion)
         check_particles(problem, particles, space.dim + weights)
-        if steps is None:
-            is_cheap = anneal and problem.objective.is_smooth and not weights
-            steps = _ANNEALED_WGF_STEPS if is_cheap else _STEPS
-        with Progress(progress, steps) as watch:
-            optimum = yardstick(problem, generator, watch)
-            start = Particles.equal(problem.here(space.sample(particles, seed)))
-            flow = clock.insist(_Flow, optimum, start, weights, solver, seed, watch)
-            status = Status.INTERRUPTED
-            with clock.interruptible():
-                if anneal:
-                    flow.anneal(steps)
-                status = flow.run(steps - flow.taken, relocate, may_converge=anneal or weights)
-            runs = None if weights else particles
-            return particle_result(flow.best, runs, optimum, criterion, status, generator, watch)
+        optimum = yardstick(problem, generator, watch)
+        start = Particles.equal(problem.here(space.sample(particles, seed)))
+        flow = clock.insist(_Flow, optimum, start, weights, solver, seed, watch)
+        status = Status.INTERRUPTED
+        with clock.interruptible():
+            if anneal:
+                flow.anneal(steps)
+            status = flow.run(steps - flow.taken, relocate, may_converge=anneal or weights)
+        runs = None if weights else particles
+        return particle_result(flow.best, runs, optimum, criterion, status, generator, watch)
 
 
 class _Flow:
@@ -122,18 +118,21 @@ class _Flow:
 
     def anneal(self, steps: int) -> None:
         """Heat, cool and settle in rounds, which leave some of the `steps` over."""
-        hottest, coolest = _SMOOTH_RANGE if self._problem.objective.is_smooth else _KINKED_RANGE
+        is_smooth = self._problem.objective.is_smooth
+        stride = _WGF_STRIDE if is_smooth and not self._weighted else 1
+        ends = _SMOOTH_RANGE if is_smooth else _KINKED_RANGE
+        cooling = np.geomspace(*ends, stride * int(_COOLING * steps)).reshape(-1, stride).tolist()
         # Weights that were free under noise would gather on a few particles, and let the rest
         # leave the basins where mass is wanted.
         hot = self._start(self.best, weighted=False)
         for _ in range(_ROUNDS):
-            for temperature in np.geomspace(hottest, coolest, int(_COOLING * steps)).tolist():
+            for temperatures in cooling:
                 if clock.should_stop():
                     return
-                self._step(hot, temperature)
+                self._step(hot, temperatures)
             cold = self._start(hot.design) if self._weighted else hot
             for _ in range(int(_SETTLING * steps)):
-                if clock.should_stop() or self._step(cold, 0.0) < _STATIONARY:
+                if clock.should_stop() or self._step(cold, [0.0] * stride) < _STATIONARY:
                     break
             if self._highest > self._optimum.level - _CLOSE:
                 return
@@ -146,7 +145,7 @@ class _Flow:
                 return cut_off_status() or Status.TIME_LIMIT
             if may_converge and self._highest > self._optimum.certificate.upper - _CONVERGED:
                 return Status.CONVERGED
-            speed = self._step(stepper, 0.0)
+            speed = self._step(stepper, [0.0])
             stretch += 1
             gain = self._highest - self._records[-_WINDOW - 1] if stretch > _WINDOW else math.inf
             if relocating and count < steps - 1:
@@ -164,9 +163,9 @@ class _Flow:
                 return Status.FINISHED
         return Status.STEP_LIMIT
 
-    def _step(self, stepper: Stepper, temperature: float) -> float:
-        """Take a step and take note of it; return its speed."""
-        level, speed = stepper.step(temperature)
+    def _step(self, stepper: Stepper, temperatures: list[float]) -> float:
+        """Step at each temperature, and take note of that as one step; return the last speed."""
+        level, speed = [stepper.step(temperature) for temperature in temperatures][-1]
         if level > self._highest:
             self.best, self._highest = stepper.design, level
         self.taken += 1

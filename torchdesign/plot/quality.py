@@ -1,5 +1,6 @@
 """What a design's estimates and predictions will be like."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -45,9 +46,14 @@ def fraction_of_design_space(evaluations: Any, *, ax: "Axes | None" = None) -> "
     return ax
 
 
-def correlations(evaluation: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the absolute correlations between the estimates. A light map separates them well."""
-    table, ax = _evaluation(evaluation).correlations, canvas.axes(ax)
+def correlations(evaluation: Evaluation, *, coded: bool = True, ax: "Axes | None" = None) -> "Axes":
+    """Draw the absolute correlations between the estimates. A light map separates them well.
+
+    They are those of `evaluation.coded`, unless `coded` is false.
+    """
+    report = _evaluation(evaluation).coded if coded else _evaluation(evaluation)
+    table, ax = report.correlations, canvas.axes(ax)
+    ax.set_title(textwrap.fill(report.units, 50), fontsize="medium", **canvas.LITERAL)
     image = ax.imshow(table.abs().to_numpy(), vmin=0, vmax=1, cmap="Blues")
     ax.set_xticks(range(len(table)), list(table.columns), rotation=90, **canvas.LITERAL)
     ax.set_yticks(range(len(table)), list(table.index), **canvas.LITERAL)

@@ -45,7 +45,8 @@ class Proof:
         points, weights = self.problem.all_runs(design)
         shares = weights.cpu().numpy() / math.fsum(weights.tolist())
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            pairs = zip(self.parts, self.vectors.at(points), strict=True)
+            balls, shares = self.vectors.with_prior(points, shares)
+            pairs = zip(self.parts, balls, strict=True)
             levels = (part.log_value(ball, shares) for part, ball in pairs)
             level = float(combined(self.problem.objective, levels, False)[0])
             return math.exp(min(level - self.upper, 0)) if level > -math.inf else 0.0
@@ -81,9 +82,10 @@ class Prover:
         with np.errstate(all="ignore"):
             roots, matrices = self._roots(gradient), self._blocks(matrix)
             bounder, old = Bounder(self._vectors, self._cover, roots), 0.0
-            if problem.existing is not None:
+            if problem.base is not None:
                 points, weights = problem.old_runs()
-                old = math.fsum(bounder.squares(self._vectors.at(points)) * weights.cpu().numpy())
+                balls, shares = self._vectors.with_prior(points, weights.cpu().numpy())
+                old = math.fsum(bounder.squares(balls) * shares)
 
             def climb(rows: np.ndarray, floor: float) -> Peaks | None:
                 found = climbed(

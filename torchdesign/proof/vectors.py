@@ -20,6 +20,8 @@ from ..text.operations import Node
 _AGREE = 1e-6
 # Anchors at which that is checked.
 _CHECKED = 32
+# Relative rounding in the root of a prior precision, and in the coding.
+_PRIOR_ROUNDING = 2e-14
 #: Near zero, powers overflow and underflow. Below this size a coordinate gets the wider exponents
 #: of `np.longdouble`.
 SMALL = 1e-12
@@ -108,6 +110,18 @@ class Vectors:
             ).any():
                 raise UntraceableError("computes other values than its formula has")
         return balls
+
+    def with_prior(self, points: Tensor, weights: np.ndarray) -> tuple[list[Ball], np.ndarray]:
+        """Return a design's vectors and weights, followed by the rows of any prior precision."""
+        balls, count = self.at(points), max(len(basis.prior) for basis in self.bases)
+        for position, basis in enumerate(self.bases if count else ()):
+            rows = Ball.near(basis.prior.T.cpu().numpy(), _PRIOR_ROUNDING)
+            if (coding := self.coordinates[position].coding) is not None:
+                rows = Ball.near(coding.T.cpu().numpy(), _PRIOR_ROUNDING).times(rows)
+            extra = np.zeros((2, *balls[position].middle.shape[:3], count))
+            extra[:, :, 0, :, : len(basis.prior)] = np.array(rows)[:, None]
+            balls[position] = Ball(*np.concatenate([np.array(balls[position]), extra], -1))
+        return balls, np.r_[weights, np.ones(count)]
 
     def _enclosed(self, where: np.ndarray) -> list[Ball]:
         where = where.astype(np.longdouble) if is_small(where.T).any() else where

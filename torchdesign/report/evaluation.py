@@ -1,11 +1,9 @@
 """A report on any design: its value, its efficiency, and what its estimates will be like."""
 
-import html
 import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,16 +12,22 @@ from ..criteria.base import Criterion
 from ..design import Design, as_design
 from ..errors import InputError, listing
 from ..factors import is_rounded
-from ..objectives.whitening import Basis
+from ..models.base import Units
+from ..models.formula import Formula
+from ..models.terms import Terms
 from ..spaces.base import Space, check_space
-from ..tables.labelled import as_labelled
-from ..tensors import as_number, as_tensor, own_grad_mode
+from ..tables.markup import html_page, html_table, text_table
+from ..tensors import own_grad_mode
 from .claims import bound_method, efficiency_sentence, proof_note
 from .estimates import Estimates
+from .power import powers
 from .result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Estimates that a printed report shows.
+_PRINTED = 30
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Evaluation:
     _solution: Solution = field(repr=False, compare=False)
     #: The criterion under which the design was scored.
     criterion: Criterion = field(repr=False, compare=False)
+    _is_coded: bool = field(default=False, repr=False)
 
     @property
     def space(self) -> Space:
@@ -62,9 +67,40 @@ class Evaluation:
         """How the bound's maximum was found: "proved", "enumerated", "searched" or "cut short"."""
         return bound_method(self._solution)
 
-    def _estimates(self) -> Estimates:
+    @property
+    def coded(self) -> "Evaluation":
+        """This report with the estimates of a formula's numeric factors scaled to [-1, 1].
+
+        The model, the design, the value and the bound stay as they are.
+        """
+        return replace(self, _is_coded=True)
+
+    @property
+    def units(self) -> str:
+        """The units of the estimates, in words."""
+        units = self._units()
+        if units is None:
+            return "in the factors' own units"
+        space = self.space
+        is_odd = (space.low + space.high != 0) & (space.low.new_tensor(units.centre) == 0)
+        odd = [
+            n
+            for n, o in zip(space.names, is_odd, strict=True)
+            if o and n not in space.factors.labels
+        ]
+        rest = f"; {listing(odd)} not centred, since that would change the model" * bool(odd)
+        return f"in coded units, with each range as [-1, 1]{rest}"
+
+    def _units(self) -> Units | None:
+        """Return the coded units, if they are wanted and differ from the factors' own."""
+        model = self._solution.problem.regression.model
+        units = model.coded_units(self.space) if self._is_coded else None
+        return units if units and (any(units.centre) or set(units.scale) != {1}) else None
+
+    def _estimates(self, from_data: bool = False) -> Estimates:
         with own_grad_mode():
-            return Estimates(self._solution, self.noise**2 / (self.design.runs or 1))
+            variance = self.noise**2 / (self.design.runs or 1)
+            return Estimates(self._solution, variance, self._units(), from_data)
 
     @property
     def standard_errors(self) -> "pd.Series":
@@ -72,10 +108,8 @@ class Evaluation:
 
         For a design with weights and no number of runs, divide by the root of that number.
         """
-        import pandas as pd
-
         estimates = self._estimates()
-        return pd.Series(estimates.errors.cpu().numpy(), estimates.names, name="standard error")
+        return _series(estimates.errors.tolist(), estimates.names, "standard error")
 
     @property
     def correlations(self) -> "pd.DataFrame":
@@ -85,36 +119,66 @@ class Evaluation:
         estimates = self._estimates()
         return pd.DataFrame(estimates.correlations.cpu().numpy(), estimates.names, estimates.names)
 
+    @property
+    def relative_standard_errors(self) -> "pd.Series":
+        """The standard errors in percent of the guessed parameters."""
+        estimates = self._estimates()
+        if estimates.guess is None:
+            raise InputError("relative standard errors need a model with guessed parameters")
+        errors = 100 * estimates.errors / estimates.guess.to(estimates.errors).abs()
+        return _series(errors.tolist(), estimates.names, "relative standard error, %")
+
+    @property
+    def variance_inflation(self) -> "pd.Series":
+        """Each estimate's variance over what it would be if its column were orthogonal."""
+        estimates = self._estimates(from_data=True)
+        with own_grad_mode():
+            factors = _series(estimates.inflation().tolist(), estimates.names, "variance inflation")
+        return factors.drop("Intercept", errors="ignore")
+
+    @property
+    def degrees_of_freedom(self) -> "pd.Series":
+        """Those of the model, and of the residual with its parts: pure error and lack of fit."""
+        if self.design.runs is None:
+            raise InputError(
+                "degrees of freedom need a number of runs: evaluate design.round(runs)"
+            )
+        estimates = self._estimates(from_data=True)
+        runs, points = (
+            count * estimates.basis.responses
+            for count in (self.design.runs, len(self.design.merged().points))
+        )
+        counts = [estimates.rank, runs - estimates.rank, runs - points, points - estimates.rank]
+        names = ["model", "residual", "pure error", "lack of fit"]
+        return _series(counts, names, "degrees of freedom")
+
+    def aliases(self, larger: Any = "interaction") -> "pd.DataFrame":
+        """Return the bias of each estimate for a unit of each term that a `larger` formula adds."""
+        import pandas as pd
+
+        larger = Formula(larger, self.space) if isinstance(larger, str) else larger
+        if not isinstance(larger, Terms):
+            raise InputError("the larger model must be a formula, such as 'interaction'")
+        larger, estimates = larger.on_space(self.space), self._estimates(from_data=True)
+        with own_grad_mode():
+            table, names = estimates.aliases(cast(Terms, larger))
+        return pd.DataFrame(table.cpu().numpy(), estimates.names, names)
+
     def power(self, effects: Any, *, alpha: float = 0.05) -> "pd.Series":
         """Return the chance that a two-sided test at level `alpha` finds each of the `effects`.
 
-        `effects` is one size for all parameters, a list, or a mapping by name. The test is
-        Student's t if the noise must be estimated, and Wald's z for counts and proportions.
+        `effects` is one size for all parameters, a list, or a mapping by name. The name of a whole
+        term, such as a factor with text levels, takes an effect for each of its parameters, or one
+        difference that some two levels have. The test is F, or Student's t, if the noise must be
+        estimated, and Wald's for counts and proportions.
         """
-        import pandas as pd
-        from scipy import stats
-
         if self.design.runs is None:
             raise InputError("power needs a number of runs: evaluate design.round(runs)")
-        if not 0 < as_number(alpha, "alpha") < 1:
-            raise InputError(f"alpha must lie between 0 and 1, not {alpha}")
-        estimates = self._estimates()
-        sizes = _read_effects(effects, estimates.basis)
-        errors = estimates.errors.cpu().numpy()[[estimates.names.index(name) for name in sizes]]
-        shift = np.abs(list(sizes.values())) / errors
-        if self._solution.problem.regression.model.has_known_noise():
-            law, edge = stats.norm(shift), stats.norm.isf(alpha / 2)
-            return pd.Series(law.sf(edge) + law.cdf(-edge), list(sizes), name="power")
+        estimates = self._estimates(from_data=True)
         freedom = self.design.runs * estimates.basis.responses - estimates.rank
-        if freedom < 1:
-            raise InputError(
-                "the design has no run to spare for estimating the noise, so no test is possible"
-            )
-        edge = stats.f.isf(alpha, 1, freedom)
-        # scipy's noncentral law is undefined at a shift of exactly 0, and overflows far out.
-        return pd.Series(
-            stats.ncf.sf(edge, 1, freedom, np.clip(shift**2, 1e-12, 1e8)), list(sizes), name="power"
-        )
+        is_known = estimates.basis.model.has_known_noise()
+        found = powers(estimates, effects, alpha, None if is_known else freedom)
+        return _series(list(found.values()), list(found), "power")
 
     def prediction_variance(self, points: Any) -> Tensor:
         """Return the (n,) variance of the predicted mean at points or rows of a frame."""
@@ -122,44 +186,55 @@ class Evaluation:
         with own_grad_mode():
             return estimates.prediction_variance(as_design(points, estimates.basis.space).points)
 
-    def __str__(self) -> str:
-        criterion = self.criterion
-        lines = [
-            f"Value under the {criterion.name} criterion: {self.value:.7g} ({criterion.meaning})"
-        ]
-        lines += [
-            efficiency_sentence(self._solution, self.design.runs),
+    def _summary(self) -> tuple[list[str], list[str], list[list[str]], list[str]]:
+        """Return the lines above the table of estimates, its header and rows, and those below."""
+        criterion, runs, coded = self.criterion, self.design.runs, self.coded
+        regression, errors = self._solution.problem.regression, coded.standard_errors
+        columns = {"error": errors}
+        is_formula = regression.model.coded_units(self.space) is not None
+        if is_formula:
+            columns["inflation"] = coded.variance_inflation.reindex(errors.index)
+        elif regression.model.nominal is not None:
+            columns["error, %"] = self.relative_standard_errors
+        if coded._units() is not None and not self._is_coded:
+            columns["error in own units"] = self.standard_errors
+        title = "Standard errors" + " with the prior" * (regression.prior is not None)
+        title += ", times the root of the number of runs" * (runs is None)
+        before = [
+            f"Value under the {criterion.name} criterion: {self.value:.7g} ({criterion.meaning})",
+            efficiency_sentence(self._solution, runs),
             self.proof_note,
             self.explanation,
+            f"{title}, for noise {self.noise:g}" + f", {coded.units}" * is_formula + ":",
         ]
-        title = "Standard errors" + (
-            ", times the root of the number of runs" if self.design.runs is None else ""
-        )
-        return "\n".join(
-            [
-                *filter(None, lines),
-                f"{title}, for noise {self.noise:g}:",
-                self.standard_errors.to_string(max_rows=30),
-            ]
-        )
+        cells = (["" if math.isnan(v) else f"{v:.5g}" for v in c] for c in columns.values())
+        rows = [list(row) for row in zip(errors.index, *cells, strict=True)]
+        after = []
+        if runs is not None:
+            _, residual, pure, lack = self.degrees_of_freedom
+            after.append(
+                f"Residual degrees of freedom: {residual}, of which {pure} for pure error and "
+                f"{lack} for lack of fit."
+            )
+        return list(filter(None, before)), ["", *columns], rows, after
+
+    def __str__(self) -> str:
+        before, header, rows, after = self._summary()
+        if len(rows) > _PRINTED:
+            after.insert(0, f"... {len(rows) - _PRINTED} more: see .standard_errors")
+        return "\n".join([*before, text_table(header, rows[:_PRINTED]), *after])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        before, header, rows, after = self._summary()
+        return html_page(before, html_table(header, rows), after)
 
 
-def _read_effects(effects: Any, basis: Basis) -> dict[str, float]:
-    names = basis.names
-    if (named := as_labelled(effects)) is not None:
-        pairs = zip(basis.positions(named), named.values(), strict=True)
-        return {names[i]: as_number(size, f"the effect of {names[i]}") for i, size in pairs}
-    sizes = as_tensor(effects, "effects").flatten()
-    if len(sizes) not in (1, len(names)):
-        raise InputError(
-            f"{len(sizes)} effects were given for the {len(names)} parameters {listing(names)}"
-        )
-    return dict(zip(names, sizes.expand(len(names)).tolist(), strict=True))
+def _series(values: list[Any], names: list[str], title: str) -> "pd.Series":
+    import pandas as pd
+
+    return pd.Series(values, names, name=title)
 
 
 def read_design(design: Any, space: Space) -> Design:
@@ -212,4 +287,20 @@ def make_evaluation(
         worst,
         solution,
         criterion,
+    )
+
+
+def report_on(result: Result, noise: float) -> Evaluation:
+    """Return the report on a result's runs, old and new, without solving again."""
+    solution = result._solution
+    everything = replace(solution, design=solution.problem.all_runs(solution.design))
+    return Evaluation(
+        result.combined,
+        result.value,
+        result.efficiency_bound,
+        "",
+        noise,
+        result.worst_parameters,
+        everything,
+        result.criterion,
     )

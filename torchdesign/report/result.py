@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import html
 import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -41,6 +40,8 @@ class Result:
     _solution: Solution = field(repr=False, compare=False)
     #: The criterion that was optimised.
     criterion: Criterion = field(repr=False, compare=False)
+    #: For a run sheet, any levels or `snap` that give rounder settings at almost no cost.
+    advice: str = ""
 
     @property
     def proved_bound(self) -> float:
@@ -111,7 +112,9 @@ class Result:
             f"Design for the {criterion.name} criterion: {size}",
             f"Value{together}: {self.value:.7g} ({criterion.meaning})",
         ]
-        lines += filter(None, [efficiency_sentence(self._solution, design.runs), self.proof_note])
+        lines += filter(
+            None, [efficiency_sentence(self._solution, design.runs), self.proof_note, self.advice]
+        )
         lines += [
             "Worst at " + ", ".join(f"{name} = {value:.5g}" for name, value in case.items())
             for case in self.worst_parameters[:8]
@@ -129,7 +132,8 @@ class Result:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        title, *rest = self._summary()
+        return self.design.to_html([title], rest)
 
 
 def make_result(

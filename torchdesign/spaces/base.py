@@ -204,6 +204,11 @@ class Space:
         """Return the space as trees, in which the factors have these `names`."""
         raise UntraceableError("is given by its own projection")
 
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether factors are set one by one, as they are not in a table."""
+        return not self._is_table
+
     def rounded(self) -> "Space":
         """Return the same points with a `scale` under which no direction is thin, for climbing."""
         return self

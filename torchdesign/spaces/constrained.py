@@ -285,6 +285,10 @@ class Constrained(Space):
         limits = substituted(trees, dict(zip(self.names, names, strict=True)))
         return self.base.region(names).within(Region(tuple(limits)))
 
+    @property
+    def has_coordinates(self) -> bool:
+        return self.base.has_coordinates
+
     def rounded(self) -> Space:
         twin = copy.copy(self)
         twin.base = self.base.rounded()

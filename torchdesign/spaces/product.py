@@ -107,6 +107,10 @@ class Product(Space):
         first, second = self.parts
         return first.region(names[: first.dim]).within(second.region(names[first.dim :]))
 
+    @property
+    def has_coordinates(self) -> bool:
+        return all(part.has_coordinates for part in self.parts)
+
     def rounded(self) -> Space:
         first, second = (part.rounded() for part in self.parts)
         return self if (first, second) == self.parts else Product(first, second)

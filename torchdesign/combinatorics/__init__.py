@@ -1,0 +1,1 @@
+"""Designs from algebra, as arrays of level numbers: a row for each run."""

@@ -1,0 +1,65 @@
+"""What replacing one run by another gains, from two rank-one updates."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..objectives.problem import Problem
+
+#: Lets a singular start be inverted, and climb out. M is whitened, so it is far below any optimum.
+RIDGE = 1e-7
+#: Exchanges whose estimated gain is checked exactly, where the estimate is not itself exact.
+SHORTLIST = 6
+#: Ties are broken by noise of this size, so that rounding never decides one.
+TIE = 1e-9
+# Kinks are rounded off this much, so that an exchange which lifts several pieces counts.
+_SMOOTHING = 0.1
+
+#: For one response: from (b, k, m, m) matrices A to old^T A new, old^T A old and new^T A new, which
+#: broadcast to (b, k, p, c) for p runs that may leave and c that may enter.
+Forms = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+def has_exact_gains(problem: Problem) -> bool:
+    """Say whether `exchange_gains` ranks exchanges as the criterion does."""
+    return problem.objective.is_determinant and problem.responses == 1
+
+
+def exchange_smoothing(problem: Problem, runs: int) -> float:
+    """Return the smoothing under which exchanges are compared."""
+    return _SMOOTHING * min(1.0, 10 * problem.size / runs)
+
+
+def exchange_gains(problem: Problem, matrix: Tensor, runs: int, forms: Sequence[Forms]) -> Tensor:
+    """Return a (b, p, c) score of each exchange in designs with these (b, k, m, m) matrices.
+
+    The updates give the change of a determinant, or of a sum of variances, exactly. Any other
+    criterion is stood in for by the sum of variances that has its gradient.
+    """
+    inverse = torch.linalg.inv_ex(matrix).inverse * (problem.share / runs)
+    is_exact, gradient, total = has_exact_gains(problem), None, None
+    if not (is_exact and problem.scenarios == 1):
+        gradient = problem.objective.expand(matrix, exchange_smoothing(problem, runs)).gradient
+    for form in forms:
+        cross, leaving, entering = form(inverse)
+        if is_exact:
+            gain = cross.square_().addcmul_(1 - leaving, 1 + entering)
+            if gradient is not None:
+                shares = (gradient * matrix).sum((-2, -1), keepdim=True)
+                gain = gain.clamp_min_(1e-300).log_().mul_(shares)
+        else:
+            assert gradient is not None
+            mixed, out, into = form(gradient)
+            gain = mixed.mul_(2 * cross).addcmul_(1 - leaving, into).addcmul_(1 + entering, -out)
+            gain /= cross.square_().addcmul_(1 - leaving, 1 + entering).clamp_min_(1e-12)
+        gain = gain[:, 0] if problem.scenarios == 1 else gain.sum(1)
+        total = gain if total is None else total.add_(gain)
+    assert total is not None
+    return total
+
+
+def changes(problem: Problem, runs: int, old: Tensor, new: Tensor) -> Tensor:
+    """Return the (..., m, m) changes of M when runs with (..., r, m) features are exchanged."""
+    both = torch.cat([new, old], -2).mT @ torch.cat([new, -old], -2)
+    return both.mul_(problem.share / runs)
