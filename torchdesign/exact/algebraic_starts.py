@@ -7,12 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..approximate.iterate import iterate_at
+from ..certify.sensitivity import LATTICE_POINTS
 from ..certify.solution import Solution
 from ..combinatorics.fields import prime_of
 from ..combinatorics.fractions import regular_fractions
 from ..combinatorics.hadamard import conference
 from ..combinatorics.orthogonal_arrays import orthogonal_array
+from ..objectives.problem import Particles, Problem
 from ..runtime import clock
+from ..spaces.base import Space
 
 # Arrays of more runs are not built, but smaller ones are repeated.
 _MAX_RUNS = 2048
@@ -24,13 +28,49 @@ _MAX_LEVELS = 9
 _DRAWS = 6
 # Numbers of runs that are tried on each side of the one wanted.
 _NEARBY = 3
+# An array seems optimal if its gap is this small, at its own points and at so many others.
+_OPTIMAL, _CHECKED = 1e-7, 2048
 
 
 def algebraic_starts(
     optimum: Solution, runs: int, generator: np.random.Generator
 ) -> Iterator[Tensor]:
     """Yield (runs, d) designs, the likeliest first, on the levels that the `optimum` uses."""
-    problem, levels = optimum.problem, _levels(optimum)
+    for points in _designs(
+        optimum.problem, _levels(optimum.problem.space, optimum.design), runs, generator
+    ):
+        # Whole copies come first, and then some rows once more; or only some rows.
+        yield points[np.resize(generator.permutation(len(points)), runs).tolist()]
+
+
+def algebraic_optimum(problem: Problem, runs: int) -> Particles | None:
+    """Return an array on the ends of all ranges that seems to have the best weights too.
+
+    In many factors, checking that is far quicker than finding those weights.
+    """
+    space, generator = problem.space, np.random.default_rng(0)
+    is_formula = all(b.model.polynomial_degree() is not None for b in problem.objective.bases)
+    if not (is_formula and space.has_coordinates and space.lattice_size() > LATTICE_POINTS):
+        return None
+    ends = Particles.equal(problem.here(torch.stack([space.low, space.high])))
+    levels, anchors = _levels(space, ends), problem.regression.anchors[:_CHECKED]
+    drawn = [v[generator.integers(len(v), size=8 * problem.size).tolist()] for v in levels]
+    if problem.score(Particles.equal(torch.stack(drawn, 1))) == -math.inf:
+        return None
+    # An array of any size will do, and a larger one is likelier to exist.
+    for size in (runs, max(2 * runs, 2 * problem.size)):
+        for points in _designs(problem, levels, size, generator):
+            state = iterate_at(problem, Particles.equal(points), _OPTIMAL)
+            if state.level > -math.inf and state.gap() < _OPTIMAL:
+                top = problem.sensitivity_at(anchors, state.expansion.gradient).max()
+                return state.design if state.gap(top) < _OPTIMAL else None
+    return None
+
+
+def _designs(
+    problem: Problem, levels: list[Tensor], runs: int, generator: np.random.Generator
+) -> Iterator[Tensor]:
+    """Yield designs of about so many `runs`."""
     counts = [len(values) for values in levels]
     if sum(count > 1 for count in counts) < 3:
         return
@@ -38,17 +78,14 @@ def algebraic_starts(
     for array in _arrays(counts, terms, runs, generator):
         if clock.should_stop():
             return
-        # Whole copies come first, and then some rows once more; or only some rows.
-        rows = np.resize(generator.permutation(len(array)), runs)
-        picks = torch.from_numpy(array[rows] % counts).to(levels[0].device)
-        yield problem.space.project(
-            torch.stack([values[pick] for values, pick in zip(levels, picks.T, strict=True)], 1)
-        )
+        picks = torch.from_numpy(array % counts).to(levels[0].device).T
+        columns = [values[pick] for values, pick in zip(levels, picks, strict=True)]
+        yield problem.space.project(torch.stack(columns, 1))
 
 
-def _levels(optimum: Solution) -> list[Tensor]:
-    space, (points, weights) = optimum.problem.space, optimum.design
-    found = []
+def _levels(space: Space, design: Particles) -> list[Tensor]:
+    """Return each factor's labels, or the values that a design gives it."""
+    (points, weights), found = design, []
     for column, name in enumerate(space.names):
         if name in space.factors.labels:
             found.append(points.new_tensor(range(len(space.factors.labels[name]))))

@@ -20,6 +20,7 @@ from ..runtime.parallel import run_tasks
 from ..runtime.progress import Listener, Progress, ignore
 from ..search.maximizer import Method
 from ..tensors import own_grad_mode
+from .algebraic_starts import algebraic_optimum
 from .refinement import settle
 from .restrictions import Rules
 from .round_settings import without_lookalikes
@@ -71,7 +72,15 @@ def best_sheet(
     """Return the best run sheet found, with its bound against the best weights."""
     generator = np.random.default_rng(seed)
     with clock.within(_OPTIMUM_TIME):
-        optimum = solve(problem, _rough_goal(tolerance), generator, progress.show)
+        start = algebraic_optimum(problem, runs)
+        optimum = solve(
+            problem,
+            _rough_goal(tolerance),
+            generator,
+            progress.show,
+            start=start,
+            tidy=start is None,
+        )
         # A peak that the proof finds is of use to the search for runs.
         optimum = with_proof(optimum, _rough_goal(tolerance), prove, generator, progress.show)
     with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):

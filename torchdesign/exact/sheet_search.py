@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..objectives.problem import Particles
 from ..runtime import clock
 from ..runtime.progress import Listener, ignore
+from ..spaces.base import MAX_LISTED
 from ..tensors import distinct
 from .aliasing import aliasing
 from .candidates import CandidateSets
@@ -81,7 +82,11 @@ class SheetSearch:
         start, rules = rounded(self._problem, self._optimum.design, self._runs), self._rules
         others = self._other_starts(start) if rules.metric is None and rules.steps is None else []
         if rules.are_free:
-            self.search(start, fresh=True, others=others)
+            # Among so many combinations, a sample of candidates is no match for coordinates.
+            if not (
+                others and self._space.has_coordinates and (self._space.size or 0) > MAX_LISTED
+            ):
+                self.search(start, fresh=True, others=others)
         elif self.best is None or self.best.level < self._goal:
             if self._space.size is None:
                 free = SheetSearch(self._optimum, self._runs, Rules(self._space), self._generator)

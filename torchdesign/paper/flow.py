@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,16 +34,28 @@ _WINDOW, _SLOW, _LEVEL = 20, 2e-3, 2e-5
 _LONGEST_STRETCH = 150
 # A relocation that gains less than this is the last.
 _WORTHWHILE = 1e-2
-# WGF's steps cost a fraction of the others', so under noise this many count as one.
-_WGF_STRIDE = 3
-# Annealing has so many rounds, since one can freeze with a particle in the wrong basin. Each cools
-# for the first share of all steps, and then settles for at most the second.
-_ROUNDS, _COOLING, _SETTLING = 3, 0.23, 0.06
-# A round's first and last temperature. Sensitivities are 1 at the peaks, and particles stop
-# crossing a dip at about a tenth of its depth. At a kink H has low rank, and the dips are deeper.
-_SMOOTH_RANGE, _KINKED_RANGE = (0.05, 0.005), (0.07, 0.03)
 # A design this close to the optimum, in log information, needs no further round; and no step.
 _CLOSE, _CONVERGED = 1e-4, 1e-6
+
+
+class _Cooling(NamedTuple):
+    """Annealing has several `rounds`, since one can freeze with a particle in the wrong basin.
+
+    Each cools between two `temperatures` for a `hot` share of all steps, and then settles for at
+    most a `cold` share. Sensitivities are 1 at the peaks, and particles stop crossing a dip at
+    about a tenth of its depth.
+    """
+
+    rounds: int
+    temperatures: tuple[float, float]
+    hot: float
+    cold: float
+
+
+# At a kink H has low rank and the dips are deeper, so particles freeze sooner.
+_SMOOTH, _KINKED = _Cooling(3, (0.05, 0.005), 0.23, 0.06), _Cooling(6, (0.055, 0.03), 0.115, 0.035)
+# WGF's steps cost a fraction of the others', so in those rounds this many count as one.
+_WGF_STRIDE = 3
 
 
 def particle_flow(
@@ -120,18 +132,18 @@ class _Flow:
         """Heat, cool and settle in rounds, which leave some of the `steps` over."""
         is_smooth = self._problem.objective.is_smooth
         stride = _WGF_STRIDE if is_smooth and not self._weighted else 1
-        ends = _SMOOTH_RANGE if is_smooth else _KINKED_RANGE
-        cooling = np.geomspace(*ends, stride * int(_COOLING * steps)).reshape(-1, stride).tolist()
+        plan = _SMOOTH if is_smooth else _KINKED
+        cooling = np.geomspace(*plan.temperatures, stride * int(plan.hot * steps))
         # Weights that were free under noise would gather on a few particles, and let the rest
         # leave the basins where mass is wanted.
         hot = self._start(self.best, weighted=False)
-        for _ in range(_ROUNDS):
-            for temperatures in cooling:
+        for _ in range(plan.rounds):
+            for temperatures in cooling.reshape(-1, stride).tolist():
                 if clock.should_stop():
                     return
                 self._step(hot, temperatures)
             cold = self._start(hot.design) if self._weighted else hot
-            for _ in range(int(_SETTLING * steps)):
+            for _ in range(int(plan.cold * steps)):
                 if clock.should_stop() or self._step(cold, [0.0] * stride) < _STATIONARY:
                     break
             if self._highest > self._optimum.level - _CLOSE:
