@@ -33,7 +33,7 @@ LAYERS = [
         "proof",
         "certify",
     ),
-    *("approximate", "exact", "report", "paper", "api", "planning", "plot", "__init__"),
+    *("approximate", "exact", "report", "paper", "api", "planning", "sweeps", "plot", "__init__"),
 ]
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 

@@ -40,7 +40,7 @@ def test_coding_never_changes_the_model():
     columns = np.c_[np.ones(12), SHEET.temp / 200, SHEET.temp / 200 * CODED.year]
     errors = np.sqrt(np.linalg.inv(columns.T @ columns).diagonal())
     assert report.standard_errors.to_numpy() == pytest.approx(errors)
-    assert "temp not centred" in report.units
+    assert "except temp" in report.units
 
 
 def test_a_logistic_model_in_coded_units_and_its_relative_errors():
@@ -101,3 +101,23 @@ def test_notebook_tables_keep_text_as_text():
         page = thing._repr_html_()
         assert "<table>" in page and "&lt;b&gt;" in page
         assert "<script>" not in page and "<b>" not in page
+
+
+def test_the_effects_of_a_term_are_matched_by_their_labels():
+    space = td.Levels({"m": list("ABC")})
+    report = td.evaluate([[level] for level in "A" * 8 + "B" * 8 + "CC"], "m", space)
+    expected = stats.ncf.sf(stats.f.isf(0.05, 2, 15), 2, 15, 2**2 * 2 * 16 / 18)
+    for effects in ([0, 2], pd.Series({"m[T.C]": 2, "m[T.B]": 0}), {"C": 2}):
+        assert report.power({"m": effects})["m"] == pytest.approx(expected)
+    with pytest.raises(td.DesignError, match="foo"):
+        report.power({"m": pd.Series({"foo": 2, "bar": 0})})
+
+
+def test_the_fewest_runs_where_rules_limit_their_number():
+    space = td.Levels({"a": [-1, 0, 1], "b": [-1, 0, 1]})
+    # The noncentral F law gives the best eight rows a power of 0.833, and the best seven 0.699.
+    assert td.fewest_runs("linear", space, 1.5, replicates=False).design.runs == 8
+    with pytest.raises(td.InputError, match="at most 9 runs"):
+        td.fewest_runs("linear", space, 1, replicates=False)
+    with pytest.raises(td.InputError, match="restarts"):
+        td.fewest_runs("linear", space, 1, restart=8)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import optim, plot
-    from .api import compare, evaluate, optimal_design, sweep
+    from .api import compare, evaluate, optimal_design
     from .criteria import (
         AOptimality,
         Bayesian,
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from .report.status import Status
     from .runtime.progress import History
     from .spaces import Ball, Box, Candidates, Levels, Simplex, Space
+    from .sweeps import sweep
     from .tables.reading import File
 
 __version__ = "0.1.0"
@@ -102,7 +103,7 @@ __all__ = [
 _HOMES = (
     *("errors", "runtime.progress", "tables.reading", "design", "information", "spaces", "models"),
     *("criteria", "report.status", "report.result", "report.evaluation", "api"),
-    *("planning", "paper.flow", "paper.swarm"),
+    *("planning", "sweeps", "paper.flow", "paper.swarm"),
 )
 
 

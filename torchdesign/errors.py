@@ -12,6 +12,10 @@ class InputError(DesignError, ValueError):
     """An argument, table or text cannot be used as given."""
 
 
+class CrowdedError(InputError):
+    """So many runs cannot obey the rules of a run sheet."""
+
+
 class SpaceError(InputError):
     """A space is empty, badly stated, or of a kind that the method cannot use."""
 

@@ -1,11 +1,13 @@
 """How many runs an experiment needs."""
 
 import functools
+import inspect
 import math
-from typing import Any
+import numbers
+from typing import Any, NamedTuple
 
 from .api import optimal_design
-from .errors import InputError, NotEstimableError, listing
+from .errors import CrowdedError, InputError, NotEstimableError, listing, unknown_name
 from .report.evaluation import Evaluation, report_on
 from .report.result import Result
 from .spaces.base import Space
@@ -13,6 +15,13 @@ from .tensors import as_count, as_number, own_grad_mode
 
 # One run more can lower the least power, so this many counts below a sufficient one must fail.
 _CONFIRMING = 3
+
+
+class _Attempt(NamedTuple):
+    """The sheet for a number of runs, and its `weak` effects. Too many runs have neither."""
+
+    result: Result | None
+    weak: list[str]
 
 
 def fewest_runs(
@@ -31,6 +40,7 @@ def fewest_runs(
     """Return the smallest optimal run sheet that finds each of the `effects` with this `power`.
 
     `effects` and `alpha` are as for `Evaluation.power`, in coded units unless `coded` is false.
+    A single size is for every parameter but the intercept.
     `options` go to `optimal_design`, which is called for each number of runs tried, up to `most`.
     """
     power, noise = as_number(power, "power"), as_number(noise, "noise")
@@ -39,45 +49,57 @@ def fewest_runs(
         raise InputError(f"give 0 < alpha < power < 1, not alpha = {alpha} and power = {power}")
     if noise <= 0:
         raise InputError(f"noise is a standard deviation, and must be positive, not {noise}")
-    if "runs" in options:
-        raise InputError("fewest_runs chooses the number of runs; give most= to limit it")
+    _check_options(options)
 
     @functools.cache
-    def attempt(runs: int) -> tuple[Result, dict[str, float]] | None:
+    def attempt(runs: int) -> _Attempt:
         try:
             result = optimal_design(model, space, criterion, runs=runs, **options)
+        except CrowdedError:
+            return _Attempt(None, [])
         except NotEstimableError:
             if runs == most:
                 raise
-            return None
-        report = _report(result, noise, coded)
-        if report.degrees_of_freedom["residual"] < 1 and runs < most:
-            return None
-        return result, dict(report.power(effects, alpha=alpha))
-
-    def weak(runs: int) -> list[str]:
-        found = attempt(runs)
-        return ["any effect"] if found is None else [n for n, p in found[1].items() if p < power]
+            return _Attempt(None, ["any effect"])
+        with own_grad_mode():
+            report = report_on(result, noise)
+        return _Attempt(result, _weak(report.coded if coded else report, effects, alpha, power))
 
     low, high = 0, min(4, most)
-    while missed := weak(high):
-        if high == most:
-            raise InputError(
-                f"{most} runs do not give a power of {power:g} for {listing(missed)}: raise most=, "
-                "or look for larger effects"
-            )
+    while attempt(high).weak and high < most:
         low, high = high, min(math.ceil(1.6 * high), most)
+    if attempt(high).weak:
+        raise InputError(
+            f"{most} runs do not give a power of {power:g} for {listing(attempt(high).weak)}: "
+            "raise most=, or look for larger effects"
+        )
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if weak(middle) else (low, middle)
-    while fewer := [n for n in range(max(high - _CONFIRMING, 1), high) if not weak(n)]:
+        low, high = (middle, high) if attempt(middle).weak else (low, middle)
+    while fewer := [n for n in range(max(high - _CONFIRMING, 1), high) if not attempt(n).weak]:
         high = fewer[0]
-    found = attempt(high)
-    assert found is not None
-    return found[0]
+    if (found := attempt(high).result) is None:
+        raise InputError(
+            f"at most {high - 1} runs were found to obey the rules, and they do not give a power "
+            f"of {power:g}: loosen the rules, or look for larger effects"
+        )
+    return found
 
 
-def _report(result: Result, noise: float, coded: bool) -> Evaluation:
-    with own_grad_mode():
-        report = report_on(result, noise)
-    return report.coded if coded else report
+def _check_options(options: dict[str, Any]) -> None:
+    if "runs" in options:
+        raise InputError("fewest_runs chooses the number of runs; give most= to limit it")
+    known = [*inspect.signature(optimal_design).parameters][3:]
+    for name in options.keys() - known:
+        raise InputError(unknown_name(name, known, "option"))
+
+
+def _weak(report: Evaluation, effects: Any, alpha: float, power: float) -> list[str]:
+    """Return the effects that have too little power."""
+    freedom = report.degrees_of_freedom["residual"]
+    if freedom < 1 and not report.has_known_noise:
+        return ["any effect"]
+    found = report.power(effects, alpha=alpha)
+    if isinstance(effects, numbers.Real):
+        found = found.drop("Intercept", errors="ignore")
+    return list(found.index[found < power])

@@ -111,7 +111,8 @@ SQUARE = td.Box({"x": (0, 1), "y": (0, 1)})
         (SQUARE, 16, 0.3),
         (SQUARE, 25, 0.25),
         (td.Box({"t": (0, 24)}), 13, 2),
-        # The best packing of ten points in a square keeps 0.4213, and is no grid.
+        # The best packings of eight and ten points in a square keep 0.5176 and 0.4213.
+        (SQUARE, 8, 0.51),
         (SQUARE, 10, 0.41),
         (td.Ball(2), 7, 0.98),
     ],
@@ -137,9 +138,14 @@ def test_the_advice_names_a_snap_that_does_as_well():
 
 
 def test_the_advice_names_levels_only_if_they_do_as_well():
-    near, far = (td.optimal_design("quadratic", SQUARE, runs=runs) for runs in (8, 6))
-    levels = td.Levels(ast.literal_eval(near.advice.partition("Levels(")[2].rstrip(".)")))
-    assert np.exp((td.optimal_design("quadratic", levels, runs=8).value - near.value) / 6) > 0.999
+    # The best three points for this model are the ends, and one within 1% of the middle.
+    model, line = "x + I(x^2 + x^3/50)", td.Box({"x": (-1, 1)})
+    near, far = (
+        td.optimal_design(model, line, runs=3),
+        td.optimal_design("quadratic", SQUARE, runs=6),
+    )
+    assert near.advice.endswith("Levels({'x': [-1, 0, 1]}).")
+    assert np.exp((np.log(4 / 27) - near.value) / 3) > 0.999
     assert "Levels" not in far.advice and not td.optimal_design("quadratic", SQUARE, runs=9).advice
 
 

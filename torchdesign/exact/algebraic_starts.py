@@ -12,7 +12,7 @@ from ..certify.sensitivity import LATTICE_POINTS
 from ..certify.solution import Solution
 from ..combinatorics.fields import prime_of
 from ..combinatorics.fractions import regular_fractions
-from ..combinatorics.hadamard import conference
+from ..combinatorics.hadamard import conference, hadamard
 from ..combinatorics.orthogonal_arrays import orthogonal_array
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
@@ -116,6 +116,13 @@ def _arrays(
     yield from _orthogonal(counts, size, generator)
     if order is not None and {*counts} - {1, order} and order**2 <= 1.5 * size:
         yield from _orthogonal([order if count > 1 else 1 for count in counts], size, generator)
+    if (
+        most == 2
+        and size <= len(counts) <= 2 * size - 2
+        and (signs := hadamard(2 * size)) is not None
+    ):
+        # With more factors than runs, half of a Hadamard matrix spreads the confounding evenly.
+        yield (signs[signs[:, 1] > 0, 2 : 2 + len(counts)] < 0) * 1
     if most <= 3:
         yield from _from_conference(len(counts), most, size, generator)
 

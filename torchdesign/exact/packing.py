@@ -15,8 +15,10 @@ from .restrictions import Rules
 
 # A grid of more points has room to spare, and needs no packing.
 _MAX_GRID = 6000
-# Runs repel each other from so many starts, in so many steps, to this multiple of the distance.
-_STARTS, _STEPS, _AIM = 12, 600, 1.001
+# Up to so many runs repel each other, in batches of so many starts with so many pairs in all.
+_MAX_REPELLED, _BATCHES, _STARTS, _PAIRS = 400, 4, 256, 2**15
+# They take so many steps, aiming just beyond the distance, and are shaken loose so often.
+_STEPS, _AIM, _SHAKE_EVERY = 900, 1.002, 100
 
 
 def packed(
@@ -55,10 +57,10 @@ def _arrangements(
             points = space.draw_points(len(grid), generator)
             points[:, columns] = grid
             yield points.to(old)
-    for _ in range(_STARTS * (space.size is None)):
-        yield _repelled(
-            space, rules.metric.to(old), space.draw_points(runs, generator).to(old), old
-        )
+    count = max(2, min(_STARTS, _PAIRS // runs**2))
+    for _ in range(_BATCHES * (space.size is None and runs <= _MAX_REPELLED)):
+        starts = space.draw_points(count * runs, generator).to(old).view(count, runs, -1)
+        yield from _repelled(space, rules.metric.to(old), starts, old, generator)[:8]
 
 
 def _axis(space: Space, rules: Rules, column: int, anchors: list[float]) -> list[float]:
@@ -78,18 +80,23 @@ def _axis(space: Space, rules: Rules, column: int, anchors: list[float]) -> list
     return [start + gap * index for start, count in pairs for index in range(count + 1)]
 
 
-def _repelled(space: Space, metric: Tensor, points: Tensor, old: Tensor) -> Tensor:
-    """Push overlapping runs apart, with momentum, until none overlap."""
+def _repelled(
+    space: Space, metric: Tensor, points: Tensor, old: Tensor, generator: np.random.Generator
+) -> Tensor:
+    """Push the runs of (b, n, d) designs apart, with momentum; return the roomiest first."""
     reach, motion = torch.where(metric > 0, 1 / metric, 0.0), torch.zeros_like(points)
-    for _ in range(_STEPS):
+    for step in range(_STEPS + 1):
         here = points * metric
-        others = torch.cat([here, old * metric])
+        others = torch.cat([here, (old * metric).expand(len(here), -1, -1)], 1)
         apart = torch.cdist(here, others, compute_mode="donot_use_mm_for_euclid_dist")
-        apart.fill_diagonal_(torch.inf)
-        if apart.min() >= 1 or clock.should_stop():
+        apart.diagonal(dim1=1, dim2=2).fill_(torch.inf)
+        room = apart.amin((1, 2))
+        if room.max() >= 1 or step == _STEPS or clock.should_stop():
             break
         force = (_AIM - apart).clamp_min(0) / apart.clamp_min(TINY) * (apart > 0)
-        push = here * force.sum(1, keepdim=True) - force @ others
-        moved = space.slide_within(points, 0.9 * motion + 0.3 * push * reach)
+        push = 0.9 * motion + 0.3 * (here * force.sum(2, keepdim=True) - force @ others) * reach
+        if step % _SHAKE_EVERY == _SHAKE_EVERY - 1:
+            push += 0.15 * reach * torch.from_numpy(generator.normal(size=push.shape)).to(push)
+        moved = space.slide_within(points.flatten(0, 1), push.flatten(0, 1)).view_as(points)
         points, motion = moved, moved - points
-    return points
+    return points[room.argsort(descending=True, stable=True)]

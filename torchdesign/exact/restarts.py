@@ -158,6 +158,6 @@ def _best_search(
     if best is None or best.level == -math.inf:
         raise NotEstimableError(
             f"no design of {runs} runs was found that can estimate what the criterion asks "
-            "for: allow more runs"
+            "for: allow more runs" + ", or a finer snap" * (rules.steps is not None)
         )
     return best

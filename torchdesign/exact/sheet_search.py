@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..certify.solution import Solution
-from ..errors import InputError
+from ..errors import CrowdedError
 from ..objectives.problem import Particles
 from ..runtime import clock
 from ..runtime.progress import Listener, ignore
@@ -180,9 +180,10 @@ class SheetSearch:
         runs = self._runs
         points = packed(self._space, self._rules, runs, self._candidates.old, self._generator)
         if points is None:
-            raise InputError(
-                f"no {runs} runs were found that obey the rules: ask for fewer runs, a "
-                "smaller min_distance or a finer snap, or allow replicates"
+            cure = "allow replicates" if self._rules.metric is None else "a smaller min_distance"
+            raise CrowdedError(
+                f"no {runs} runs were found that obey the rules: ask for fewer runs, or {cure}"
+                + ", or a finer snap" * (self._rules.steps is not None)
             )
         return Particles.equal(points[self._candidates.promise(points).topk(runs).indices])
 

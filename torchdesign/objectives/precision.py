@@ -46,7 +46,8 @@ def _matrix(given: Any, model: Model, names: tuple[str, ...]) -> Tensor:
         return matrix
     labels, values = as_labelled_matrix(given, what)
     if values.ndim == 0:
-        return values.new_tensor([name != "Intercept" for name in names]).diag() * values
+        wanted = values.new_tensor([name != "Intercept" for name in names])
+        return wanted.diag() * as_number(given, what)
     places = list(range(size)) if labels is None else positions(labels)
     values = values.diag() if values.ndim == 1 and not is_table(given) else values
     if values.shape != (len(places),) * 2:

@@ -59,3 +59,24 @@ def efficiency_sentence(solution: Solution, runs: int | None) -> str:
     if runs is not None and 0 < bound < 0.9999:
         sentence += f" That is against the best weights; {runs} runs may be unable to reach 100%."
     return sentence
+
+
+class Claims:
+    """What results and evaluations tell of their bound."""
+
+    _solution: Solution
+
+    @property
+    def proved_bound(self) -> float:
+        """As much of `efficiency_bound` as has been proved; 0 if nothing has."""
+        return self._solution.proved_bound
+
+    @property
+    def proof_note(self) -> str:
+        """Why the bound has no proof, or only a weaker one. Empty if none was wanted."""
+        return proof_note(self._solution)
+
+    @property
+    def bound_method(self) -> str:
+        """How the bound's maximum was found: "proved", "enumerated", "searched" or "cut short"."""
+        return bound_method(self._solution)

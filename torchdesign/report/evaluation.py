@@ -18,7 +18,7 @@ from ..models.terms import Terms
 from ..spaces.base import Space, check_space
 from ..tables.markup import html_page, html_table, text_table
 from ..tensors import own_grad_mode
-from .claims import bound_method, efficiency_sentence, proof_note
+from .claims import Claims, efficiency_sentence
 from .estimates import Estimates
 from .power import powers
 from .result import Result
@@ -31,7 +31,7 @@ _PRINTED = 30
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Claims):
     """A design's `value` and a tight lower bound on its efficiency; see `evaluate`."""
 
     design: Design
@@ -51,21 +51,6 @@ class Evaluation:
     def space(self) -> Space:
         """The space whose designs this one is compared with."""
         return self._solution.problem.space
-
-    @property
-    def proved_bound(self) -> float:
-        """As much of `efficiency_bound` as has been proved; 0 if nothing has."""
-        return self._solution.proved_bound
-
-    @property
-    def proof_note(self) -> str:
-        """Why the bound has no proof, or only a weaker one. Empty if none was wanted."""
-        return proof_note(self._solution)
-
-    @property
-    def bound_method(self) -> str:
-        """How the bound's maximum was found: "proved", "enumerated", "searched" or "cut short"."""
-        return bound_method(self._solution)
 
     @property
     def coded(self) -> "Evaluation":
@@ -88,8 +73,13 @@ class Evaluation:
             for n, o in zip(space.names, is_odd, strict=True)
             if o and n not in space.factors.labels
         ]
-        rest = f"; {listing(odd)} not centred, since that would change the model" * bool(odd)
+        rest = f", except {listing(odd)}: centring would change the model" * bool(odd)
         return f"in coded units, with each range as [-1, 1]{rest}"
+
+    @property
+    def has_known_noise(self) -> bool:
+        """Whether the mean fixes the variance, as for counts, so that tests need no spare run."""
+        return self._solution.problem.regression.model.has_known_noise()
 
     def _units(self) -> Units | None:
         """Return the coded units, if they are wanted and differ from the factors' own."""
@@ -176,8 +166,7 @@ class Evaluation:
             raise InputError("power needs a number of runs: evaluate design.round(runs)")
         estimates = self._estimates(from_data=True)
         freedom = self.design.runs * estimates.basis.responses - estimates.rank
-        is_known = estimates.basis.model.has_known_noise()
-        found = powers(estimates, effects, alpha, None if is_known else freedom)
+        found = powers(estimates, effects, alpha, None if self.has_known_noise else freedom)
         return _series(list(found.values()), list(found), "power")
 
     def prediction_variance(self, points: Any) -> Tensor:

@@ -1,5 +1,6 @@
 """The chance that a test finds an effect."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..errors import InputError, listing
 from ..tables.labelled import as_labelled
 from ..tensors import as_number, as_tensor
+from ..text.names import in_order
 from .estimates import Estimates
 
 
@@ -59,6 +61,8 @@ def _read_effects(effects: Any, estimates: Estimates) -> dict[str, tuple[list[in
             )
         every = sizes.expand(len(names)).numpy()
         return {name: ([i], every[i, None]) for i, name in enumerate(names)}
+    if not named:
+        raise InputError("no effect was given")
     singles = iter(basis.positions(label for label in named if not basis.model.whole_term(label)))
     tests = {}
     for label, given in named.items():
@@ -66,6 +70,8 @@ def _read_effects(effects: Any, estimates: Estimates) -> dict[str, tuple[list[in
             name = names[position := next(singles)]
             tests[name] = [position], np.array([as_number(given, f"the effect of {name}")])
             continue
+        if (by_name := as_labelled(given)) is not None:
+            given = _in_order(by_name, [names[i] for i in positions])
         values = as_tensor(given, f"the effects of {label}").flatten().numpy()
         if len(values) not in (1, len(positions)):
             raise InputError(
@@ -74,3 +80,9 @@ def _read_effects(effects: Any, estimates: Estimates) -> dict[str, tuple[list[in
             )
         tests[str(label)] = positions, values
     return tests
+
+
+def _in_order(effects: Mapping[Any, Any], names: list[str]) -> list[Any]:
+    """Order a term's effects, which name its parameters or their levels. The rest are zero."""
+    levels = [name.partition("[")[2].removeprefix("T.").removesuffix("]") for name in names]
+    return in_order(effects, names, "parameter", levels, default=0.0)

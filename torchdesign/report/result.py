@@ -14,7 +14,7 @@ from ..runtime.progress import History, Progress
 from ..spaces.base import Space
 from ..tables.writing import save_frame
 from ..tensors import own_grad_mode
-from .claims import bound_method, efficiency_sentence, proof_note
+from .claims import Claims, efficiency_sentence
 from .status import Status
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Claims):
     """A `design`, its `value` in the textbook's units, and a lower bound on its efficiency.
 
     With `existing` runs, `design` holds only the new ones, while `value` and `efficiency_bound`
@@ -42,21 +42,6 @@ class Result:
     criterion: Criterion = field(repr=False, compare=False)
     #: For a run sheet, any levels or `snap` that give rounder settings at almost no cost.
     advice: str = ""
-
-    @property
-    def proved_bound(self) -> float:
-        """As much of `efficiency_bound` as has been proved; 0 if nothing has."""
-        return self._solution.proved_bound
-
-    @property
-    def proof_note(self) -> str:
-        """Why the bound has no proof, or only a weaker one. Empty if none was wanted."""
-        return proof_note(self._solution)
-
-    @property
-    def bound_method(self) -> str:
-        """How the bound's maximum was found: "proved", "enumerated", "searched" or "cut short"."""
-        return bound_method(self._solution)
 
     @property
     def space(self) -> Space:
