@@ -184,12 +184,14 @@ def solo_lines() -> Iterator[Line]:
 
 
 def ode_lines() -> Iterator[Line]:
-    """The peer is our own solve of the closed form. Making the model is timed on both sides."""
+    """The peer is our own solve of the closed form, with no proof. Making the model is timed too."""
     kinetics.oral(closed=False)
     for name, (make, options) in kinetics.PAIRS.items():
         (ours, results), (peer, exact) = (
             timed(
-                lambda seed, m=make, c=closed, o=options: td.optimal_design(*m(c), seed=seed, **o),
+                lambda seed, m=make, c=closed, o=options: td.optimal_design(
+                    *m(c), seed=seed, prove=False, **o
+                ),
                 3,
             )
             for closed in (False, True)

@@ -91,8 +91,8 @@ class Accuracy:
         """Return the sizes that the units of these `states` give their derivatives."""
         equations = system.equations
         values = np.abs(setting[[equations.inputs.index(name) for name in equations.parameters]])
-        per_parameter = np.r_[1, 1 / np.where(values > 0, values, np.inf)]
-        return np.r_[1, 1 / self.scales][:, None, None] * per_parameter[:, None] * states
+        per_parameter = np.append(1, 1 / np.where(values > 0, values, np.inf))
+        return np.append(1, 1 / self.scales)[:, None, None] * per_parameter[:, None] * states
 
     def _guesses(self, system: System, setting: np.ndarray, horizon: float) -> Iterator[np.ndarray]:
         """Yield sizes from the initial states, rates and doses: the least, and then the most."""
@@ -118,10 +118,10 @@ class Accuracy:
         peaks = np.abs(values).max((0, 1)).reshape(shape)
         scales = np.maximum(peaks, _NATURAL * self._natural(system, setting, peaks[0, 0]))
         # Troughs lie just before the doses.
-        times = np.r_[
+        times = np.append(
             np.linspace(min(self.earliest, found.end), found.end, _CHECKS),
             found.breaks * (1 - 1e-9),
-        ]
+        )
         seen = np.abs(
             Panels(starts, widths, values[..., : shape[2]]).read(times[times >= times[0]])
         )

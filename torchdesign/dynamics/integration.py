@@ -75,7 +75,7 @@ class Integrator:
             edges = np.r_[0, edges[1] * 2.0 ** np.arange(-halvings, 0), edges[1:]]
         for count in range(1, _ROUNDS + 1):
             widths = np.diff(edges)
-            times = np.r_[0, (edges[:-1, None] + widths[:, None] * NODES[1:]).ravel()]
+            times = np.append(0, edges[:-1, None] + widths[:, None] * NODES[1:])
             path = self._solve(state, modes, start, times)
             values = path[DEGREE * np.arange(len(widths))[:, None] + np.arange(DEGREE + 1)]
             roughness = self._roughness(values) * (widths > 1e3 * EPSILON * (start + edges[1:]))
@@ -113,11 +113,14 @@ class Integrator:
 
         def rates(z: np.ndarray, time: float) -> np.ndarray:
             nonlocal sound, checked
-            self.calls += 1
-            now[1], current[:] = min(first + time, last), z
+            calls = self.calls = self.calls + 1
+            now[1] = first + time if first + time < last else last
+            current[...] = z
             run()
-            if self.calls % _REFLOOR == 0:
-                # LSODA reads this array afresh before every step.
+            if calls % _REFLOOR and not watch:
+                return result
+            # LSODA reads this array afresh before every step.
+            if calls % _REFLOOR == 0:
                 floors[:] = self._tolerances.floors_at(np.abs(z))
             if self.calls % _PATIENCE == 0 and np.isfinite(result).all():
                 if self.calls > self._budget:

@@ -230,7 +230,8 @@ class Maximizer:
     ) -> Peaks:
         """While new near misses appear, screen many more starts and finish the best of them."""
         space, cells, seen = self._space, self._cells(True), 1
-        for done in range(_FURTHER_PASSES * (space.dim > 1)):
+        # Where each setting takes a solve, a second pass would cost as much as all the rest.
+        for done in range((1 if self._dear else _FURTHER_PASSES) * (space.dim > 1)):
             misses = _near_top(peaks).points
             if len(misses) <= seen or (done and peaks.values[0] > enough) or clock.should_stop():
                 break
