@@ -184,7 +184,7 @@ def solo_lines() -> Iterator[Line]:
 
 
 def ode_lines() -> Iterator[Line]:
-    """The peer is our own solve of the closed form, with no proof. Making the model is timed too."""
+    """The peer is our solve of the closed form, with no proof. Making the model is timed too."""
     kinetics.oral(closed=False)
     for name, (make, options) in kinetics.PAIRS.items():
         (ours, results), (peer, exact) = (
