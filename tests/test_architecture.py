@@ -20,6 +20,7 @@ LAYERS = [
         "dynamics",
         "intervals",
         "tables",
+        "blocks",
         "design",
     ),
     *(
@@ -33,7 +34,18 @@ LAYERS = [
         "proof",
         "certify",
     ),
-    *("approximate", "exact", "report", "paper", "api", "planning", "sweeps", "plot", "__init__"),
+    *(
+        "approximate",
+        "exact",
+        "blocked",
+        "report",
+        "paper",
+        "api",
+        "planning",
+        "sweeps",
+        "plot",
+        "__init__",
+    ),
 ]
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import optim, plot
     from .api import compare, evaluate, optimal_design
+    from .blocks import Blocks
     from .criteria import (
         AOptimality,
         Bayesian,
@@ -53,6 +54,7 @@ __all__ = [
     "AOptimality",
     "Ball",
     "Bayesian",
+    "Blocks",
     "Box",
     "COptimality",
     "Candidates",
@@ -101,8 +103,8 @@ __all__ = [
 
 # The modules that hold those names, lowest layer first. Each is loaded when a name is first used.
 _HOMES = (
-    *("errors", "runtime.progress", "tables.reading", "design", "information", "spaces", "models"),
-    *("criteria", "report.status", "report.result", "report.evaluation", "api"),
+    *("errors", "runtime.progress", "tables.reading", "blocks", "design", "information", "spaces"),
+    *("models", "criteria", "report.status", "report.result", "report.evaluation", "api"),
     *("planning", "sweeps", "paper.flow", "paper.swarm"),
 )
 

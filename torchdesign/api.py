@@ -12,6 +12,9 @@ from .approximate.optimum import assess, solve_accurately
 from .approximate.posing import pose
 from .approximate.proving import with_proof
 from .approximate.tuning import Goal
+from .blocked.arguments import Plan, plan_sheet, read_sheet, sheet_rules
+from .blocked.solving import best_blocked_sheet, pose_plan, scored_sheet, without_proof
+from .blocks import Layout
 from .certify.solution import Solution
 from .criteria.names import as_criterion
 from .design import MAX_RUNS, Design
@@ -22,7 +25,7 @@ from .exact.round_settings import advice
 from .objectives.problem import Particles
 from .report.claims import efficiency_sentence
 from .report.evaluation import Evaluation, make_evaluation, read_design
-from .report.result import Result, make_result
+from .report.result import Result, make_result, with_layout
 from .report.status import Status, cut_off_status
 from .runtime import clock
 from .runtime.clock import Clock
@@ -65,6 +68,8 @@ def optimal_design(
     progress: bool | None = None,
     prove: bool | None = None,
     prior_precision: Any = None,
+    blocks: Any = None,
+    covariates: Any = None,
 ) -> Result:
     """Find the best design for `model` on `space`, with a lower bound on its efficiency.
 
@@ -77,6 +82,8 @@ def optimal_design(
     - `snap`: set factors only to multiples of this, overall or as a mapping from factor to step.
     - `prior_precision`: added to the runs' total information. A number for all parameters but the
       intercept, a mapping by name, or a matrix.
+    - `blocks`: a `Blocks`, or a list of them, for runs that come in days, batches or plots.
+    - `covariates`: a table with a row for each run, whose columns are given and not chosen.
 
     After `time_limit` seconds, or Ctrl-C, the best design so far is returned. `progress` forces
     the progress bar on or off.
@@ -88,6 +95,11 @@ def optimal_design(
     restarts, n_jobs = as_count(restarts, "restarts", most=_MAX_RESTARTS), check_jobs(n_jobs)
     if not 1e-12 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 1e-12 and below 1, not {tolerance}")
+    plan = None
+    if _has_layout(None, blocks, covariates):
+        runs = None if runs is None else as_count(runs, "runs")
+        plan = plan_sheet(check_space(space), runs, blocks, covariates, _design_of(existing))
+        runs = len(plan.points) - plan.old
     if runs is None and not (replicates and all(o is None for o in (existing, min_distance, snap))):
         raise InputError(
             "existing, replicates, min_distance and snap need runs=, the number of new runs"
@@ -101,20 +113,20 @@ def optimal_design(
     )
     prove = prove if prove is None else as_flag(prove, "prove")
     with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress) as watch:
-        rules = Rules(check_space(space), replicates, min_distance, snap)
-        old = _read_existing(existing, space)
-        problem = clock.insist(
-            lambda: pose(
-                model,
-                space,
-                criterion,
-                existing=old,
-                runs=runs,
-                prove=prove,
-                precision=prior_precision,
+        if plan is None:
+            rules = Rules(check_space(space), replicates, min_distance, snap)
+            old = _read_existing(existing, space)
+            options = {"existing": old, "runs": runs, "prove": prove, "precision": prior_precision}
+            problem = clock.insist(lambda: pose(model, space, criterion, **options))
+        if plan is not None:
+            rules = sheet_rules(plan, replicates, min_distance, snap)
+            old_runs = plan.points[: plan.old]
+            sheet = clock.insist(pose_plan, model, plan, criterion, prior_precision, old_runs)
+            solution = best_blocked_sheet(
+                sheet, plan, rules, tolerance, seed, restarts, n_jobs, watch.record
             )
-        )
-        if runs is None:
+            solution = without_proof(solution, prove)
+        elif runs is None:
             goal, generator = Goal(tolerance), np.random.default_rng(seed)
             solution = solve_accurately(problem, goal, generator, watch.record)
             solution = with_proof(solution, goal, prove, generator, watch.record)
@@ -124,18 +136,31 @@ def optimal_design(
                 problem, runs, rules, tolerance, seed, restarts, n_jobs, watch, prove
             )
         clock.insist(_check_integral, solution)
-        result = clock.insist(
-            lambda: make_result(
-                solution, criterion, _status(solution, tolerance, runs), watch, runs
-            )
-        )
-        if runs is not None:
+        hint = ""
+        if plan is None and runs is not None:
             with clock.aside(), clock.interruptible():
-                result = replace(result, advice=advice(solution, rules))
+                hint = advice(solution, rules)
+        status, total = _status(solution, tolerance, runs), len(plan.points) if plan else runs
+        result = clock.insist(make_result, solution, criterion, status, watch, total, plan is None)
+        result = (
+            with_layout(result, plan.layout, plan.old) if plan else replace(result, advice=hint)
+        )
     if result.status not in (Status.CONVERGED, Status.FINISHED):
         message = f"{result.status.value} {efficiency_sentence(solution, None)}"
         warnings.warn(message, DesignWarning, stacklevel=2)
     return result
+
+
+def _design_of(source: Any) -> Any:
+    return source.combined if isinstance(source, Result) else source
+
+
+def _has_layout(source: Any, blocks: Any, covariates: Any) -> bool:
+    """Say whether the arguments give blocks or covariates, or else the design does."""
+    own = source.layout if isinstance(source, Design) else Layout()
+    is_empty = isinstance(blocks, list | tuple) and not blocks
+    has_blocks = bool(own.strata) if blocks is None else not is_empty
+    return has_blocks or covariates is not None or bool(own.covariates)
 
 
 def _status(solution: Solution, tolerance: float, runs: int | None) -> Status:
@@ -218,6 +243,26 @@ def _evaluations(
     return evaluations
 
 
+def _blocked_evaluation(
+    plan: Plan,
+    model: Any,
+    criterion: Any,
+    seed: int,
+    noise: float = 1.0,
+    prove: bool | None = None,
+    precision: Any = None,
+) -> Evaluation:
+    """Score a sheet against the best weights for its own layout."""
+    criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
+    problem = clock.insist(pose_plan, model, plan, criterion, precision, plan.points)
+    solution, flaws = scored_sheet(problem, plan, _YARDSTICK.fine, generator)
+    _check_integral(solution)
+    if solution.is_cut_short:
+        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=3)
+    design = Design(plan.points, space=plan.space).laid_out(plan.layout)
+    return make_evaluation(design, without_proof(solution, prove), criterion, noise, flaws)
+
+
 def evaluate(
     design: Any,
     model: Any,
@@ -229,17 +274,23 @@ def evaluate(
     seed: int = 0,
     prove: bool | None = None,
     prior_precision: Any = None,
+    blocks: Any = None,
+    covariates: Any = None,
 ) -> Evaluation:
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
     The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
-    `noise` is the standard deviation of one run, for the standard errors and power. `prove` and
-    `prior_precision` are as for `optimal_design`.
+    `noise` is the standard deviation of one run, for the standard errors and power. The arguments
+    from `prove` on are as for `optimal_design`. Each `Blocks` is read from the sheet's column of
+    its name, if there is one. A `Result` or `Design` keeps its own blocks, unless `blocks=[]`.
     """
     prove = prove if prove is None else as_flag(prove, "prove")
     if (noise := as_number(noise, "noise")) <= 0:
         raise InputError(f"noise is a standard deviation, and must be positive, not {noise}")
     with own_grad_mode(), clock.running(Clock(time_limit)):
+        if _has_layout(design := _design_of(design), blocks, covariates):
+            plan = read_sheet(design, check_space(space), blocks, covariates)
+            return _blocked_evaluation(plan, model, criterion, seed, noise, prove, prior_precision)
         design = read_design(design, space)
         if prior_precision is not None and design.runs is None:
             raise InputError("prior_precision needs a number of runs: evaluate design.round(runs)")
@@ -256,10 +307,13 @@ def compare(
     *,
     time_limit: float | None = None,
     seed: int = 0,
+    blocks: Any = None,
+    covariates: Any = None,
 ) -> "pd.DataFrame":
     """Return a table of efficiency bounds: a row for each design, a column for each criterion.
 
     Both are lists, or mappings from the labels to show. `time_limit` is for each criterion.
+    `blocks` and `covariates` are as for `evaluate`.
     """
     import pandas as pd
 
@@ -281,11 +335,23 @@ def compare(
         }
     table = {}
     with own_grad_mode():
-        read = [read_design(design, space) for design in designs.values()]
+        read = [
+            read_sheet(design, check_space(space), blocks, covariates)
+            if _has_layout(design, blocks, covariates)
+            else read_design(design, space)
+            for design in map(_design_of, designs.values())
+        ]
+        plain = [design for design in read if isinstance(design, Design)]
         for label, criterion in criteria.items():
             with clock.running(Clock(time_limit)) as timer:
+                scored = iter(_evaluations(plain, model, space, criterion, seed) if plain else ())
                 table[label] = [
-                    e.efficiency_bound for e in _evaluations(read, model, space, criterion, seed)
+                    (
+                        _blocked_evaluation(design, model, criterion, seed)
+                        if isinstance(design, Plan)
+                        else next(scored)
+                    ).efficiency_bound
+                    for design in read
                 ]
             if timer.interrupted:
                 warnings.warn(

@@ -1,5 +1,6 @@
 """A design: points with weights, or a list of runs."""
 
+import copy
 import math
 import numbers
 import warnings
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from .blocks import Layout, as_blocks, strata_in
 from .errors import DesignWarning, InputError, listing
 from .factors import Factors, HasFactors, default_names
 from .tables.labelled import is_pandas, is_table
@@ -28,6 +30,8 @@ MAX_RUNS = 10_000_000
 _ALL_DIGITS = 17
 # A design of up to so many points is shown whole, and of a longer one so many points.
 _PRINTED, _IN_NOTEBOOKS = (31, 20), (100, 50)
+# A sheet with blocks has a line for each run, and is shown whole up to so many.
+_BLOCKED = 64
 _COUNTS = ("runs", "replicates")
 
 
@@ -37,7 +41,12 @@ class Design:
     Without `weights`, each point is one run. With them the design is approximate, unless `runs`
     gives a total that makes every weight a whole number of runs. `space` lends its factor names
     and level labels.
+
+    A sheet with blocks or covariates has a point for each run, in order, and its `layout` says
+    which runs share a block.
     """
+
+    layout = Layout()
 
     def __init__(
         self,
@@ -112,11 +121,20 @@ class Design:
         return self._like(merged.points, counts, runs).merged()
 
     def merged(self) -> "Design":
-        """Return the same design with its points distinct, sorted and of positive weight."""
+        """Return the same design with its points distinct, sorted and of positive weight.
+
+        It has no blocks.
+        """
         used = self.weights > 0
         points, inverse = distinct(self.points[used])
         weights = points.new_zeros(len(points)).index_add_(0, inverse, self.weights[used])
         return self._like(points, weights, self.runs)
+
+    def laid_out(self, layout: Layout) -> "Design":
+        """Return these runs, one for each point, with a `layout`."""
+        twin = copy.copy(self)
+        twin.layout = layout
+        return twin
 
     def _like(self, points: Tensor, weights: Any, runs: int | None) -> "Design":
         return Design(points, weights, runs=runs, space=self if self._named else None)
@@ -124,7 +142,8 @@ class Design:
     def to_frame(self, *, randomize: bool = False, seed: int | None = None) -> "pd.DataFrame":
         """Return one row for each run or, if approximate, each point with a `weight` column.
 
-        `randomize` shuffles the rows: afresh each time, unless a `seed` is given.
+        `randomize` shuffles the rows: afresh each time, unless a `seed` is given. Blocks are
+        shuffled whole, with their labels, and runs inside them. Covariates keep their order.
         """
         import pandas as pd
 
@@ -137,9 +156,14 @@ class Design:
                 frame[name] = frame[name].astype(str) == "True"
         if self.runs is None:
             frame[spare_name("weight", self.factors)] = self.weights.cpu().numpy().copy()
+        for place, stratum in enumerate(self.layout.strata):
+            frame.insert(place, stratum.name, list(stratum.labels))
         if as_flag(randomize, "randomize"):
             seed = as_count(seed, "seed", 0) if isinstance(seed, numbers.Real | str) else seed
-            order = np.random.default_rng(seed).permutation(len(frame))
+            if self.layout:
+                order = self.layout.shuffled(rows.cpu().numpy(), self.factors, seed)
+            else:
+                order = np.random.default_rng(seed).permutation(len(frame))
             frame = frame.iloc[order].reset_index(drop=True)
         return frame
 
@@ -148,11 +172,11 @@ class Design:
         save_frame(self.to_frame(randomize=randomize, seed=seed), path)
 
     @classmethod
-    def from_frame(cls, frame: Any, space: HasFactors) -> "Design":
+    def from_frame(cls, frame: Any, space: HasFactors, *, blocks: Any = None) -> "Design":
         """Read a data frame, or a CSV, TSV or xlsx file, with a column for each factor of `space`.
 
         Each row is one run, unless there is a `weight` column, which must sum to 1. Other
-        columns are ignored.
+        columns are ignored, but for those that the `blocks` name.
         """
         if not hasattr(space, "factors"):
             raise InputError(
@@ -162,9 +186,14 @@ class Design:
         table = Table(frame, space.factors.names, words)
         points = table.points(space.factors)
         position = table.find(spare_name("weight", space.factors))
+        listed = as_blocks(blocks, space.factors)
         if position is None:
             _warn_of_counts(table, space.factors)
-            return cls(points, space=space)
+            pairs = zip(listed, strata_in(table, listed), strict=True)
+            strata = tuple(found or given.stratum(len(points)) for given, found in pairs)
+            return cls(points, space=space).laid_out(Layout(strata))
+        if listed:
+            raise InputError("a design with blocks must be whole runs: drop the weight column")
         weights = table.numbers(position)
         if not math.isclose(weights.sum(), 1, abs_tol=_WEIGHT_SUM_SLACK):
             raise InputError(
@@ -192,6 +221,10 @@ class Design:
         amounts = (self.weights if self.runs is None else self.counts).tolist()
         shown = [f"{amount:.6f}" if self.runs is None else str(amount) for amount in amounts]
         rows = list(zip(*self._cells(), shown, strict=True))
+        if self.layout:
+            labels = [[str(label) for label in stratum.labels] for stratum in self.layout.strata]
+            header = [*(stratum.name for stratum in self.layout.strata), *header[:-1]]
+            rows, whole = list(zip(*labels, *self._cells(), strict=True)), max(whole, _BLOCKED)
         if len(rows) <= whole:
             return header, rows, ""
         return header, rows[:part], f"... {len(rows) - part} more points: see .to_frame()"

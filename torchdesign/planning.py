@@ -89,6 +89,12 @@ def fewest_runs(
 def _check_options(options: dict[str, Any]) -> None:
     if "runs" in options:
         raise InputError("fewest_runs chooses the number of runs; give most= to limit it")
+    for name in ("blocks", "covariates"):
+        if options.get(name) is not None:
+            raise InputError(
+                f"{name} fix the number of runs, so fewest_runs cannot choose it: try each layout "
+                "with optimal_design, and look at evaluate(...).power"
+            )
     known = [*inspect.signature(optimal_design).parameters][3:]
     for name in options.keys() - known:
         raise InputError(unknown_name(name, known, "option"))

@@ -128,7 +128,8 @@ def test_rounding_does_not_make_a_singular_design_estimable():
 def test_a_result_says_how_its_bound_was_found():
     levels, wave = td.Levels({"x": [-1, 0, 1]}), td.Nonlinear("exp(k*x)", {"k": 1})
     assert td.optimal_design("x", levels, "G").bound_method == "enumerated"
-    assert td.optimal_design("x", LINE).bound_method == "searched"
+    assert td.optimal_design("x", LINE).bound_method == "proved"
+    assert td.optimal_design("x", LINE, prove=False).bound_method == "searched"
     assert td.evaluate([1], wave, levels, td.Maximin("D", {"k": (1, 2)})).bound_method == "searched"
 
 

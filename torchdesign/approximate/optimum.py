@@ -52,7 +52,9 @@ def solve_accurately(
 ) -> Solution:
     """Solve, and solve again while the design shows that the rule for a prior is too coarse."""
     solution = solve(problem, goal, generator, listener, tidy=tidy)
-    while (finer := with_adequate_rule(solution, goal.tolerance)) is not solution.problem:
+    while (
+        finer := with_adequate_rule(solution.problem, solution.design, goal.tolerance)
+    ) is not solution.problem:
         refined = solve(finer, goal, generator, listener, start=solution.design, tidy=tidy)
         if refined.certificate.method is Method.CUT_SHORT:
             break

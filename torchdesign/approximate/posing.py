@@ -42,6 +42,7 @@ def pose(
     scored: Tensor | None = None,
     prove: bool | None = None,
     precision: Any = None,
+    fixed_blocks: bool = False,
 ) -> Problem:
     """Bind a problem, refusing it at once if it is ill-posed.
 
@@ -63,6 +64,8 @@ def pose(
     )
     if scored is not None and space.listed_points() is None:
         regression = regression.with_anchors(scored[space.contains(scored)])
+    if fixed_blocks:
+        regression, prove = regression.within_fixed_blocks(), False
     objective = criterion.bind_objective(regression)
     if scored is not None and objective.has_hidden_parameters:
         regression = regression.with_anchors(scored)

@@ -12,18 +12,20 @@ from ..runtime import clock
 _INTEGRAL_TOLERANCE = 1e-6
 
 
-def with_adequate_rule(solution: Solution, tolerance: float, widest: float = math.inf) -> Problem:
+def with_adequate_rule(
+    coarse: Problem, design: Particles, tolerance: float, widest: float = math.inf
+) -> Problem:
     """Return the problem under the first rule that a finer one confirms at this design.
 
     A point's features may have up to `widest` entries.
     """
-    problem = solution.problem
+    problem = coarse
     with clock.interruptible():
-        for light in _finer_rules(solution, tolerance):
+        for light in _finer_rules(coarse, design, tolerance):
             if light.width > widest or (finer := problem.objective.finer()) is None:
                 break
             problem = problem.with_objective(finer)
-    return solution.problem if problem is solution.problem or clock.should_stop() else problem
+    return coarse if clock.should_stop() else problem
 
 
 def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Solution:
@@ -34,7 +36,7 @@ def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Soluti
     """
     coarse = fine = solution.problem
     with clock.interruptible():
-        for fine in _finer_rules(solution, tolerance):  # noqa: B007
+        for fine in _finer_rules(coarse, solution.design, tolerance):  # noqa: B007
             pass
         if fine is not coarse:
             level = fine.score(solution.design)
@@ -46,15 +48,14 @@ def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Soluti
     return solution
 
 
-def _finer_rules(solution: Solution, tolerance: float) -> Iterator[Problem]:
+def _finer_rules(problem: Problem, design: Particles, tolerance: float) -> Iterator[Problem]:
     """Yield the problem under ever finer rules, for scoring alone, until one is confirmed."""
-    problem, level = solution.problem, solution.level
-    points = problem.all_runs(solution.design).points
+    level, points = problem.score(design), problem.all_runs(design).points
     while (
         level > -math.inf and (finer := problem.objective.finer(points)) and not clock.should_stop()
     ):
         problem = problem.with_objective(finer)
-        before, level = level, problem.score(solution.design)
+        before, level = level, problem.score(design)
         if abs(level - before) <= max(tolerance, _INTEGRAL_TOLERANCE):
             return
         yield problem

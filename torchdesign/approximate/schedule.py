@@ -19,6 +19,8 @@ class Schedule:
     has_moved: bool = False
     #: Below this gap a thorough search checks the quick ones, though the target is still far.
     check_below: float = 0.0
+    #: Rounds in which the dual may have gone in circles.
+    cycles: int = 0
     _gaps: tuple[float, float] = (math.inf, math.inf)
     _least_gap: float = math.inf
     _level: float = -math.inf
@@ -38,7 +40,7 @@ class Schedule:
 
     def restart(self, gap: float, target: float) -> None:
         """Prepare for a start that has this `gap`. What was learnt about moves still holds."""
-        self._idle, self._level = 0, -math.inf
+        self.cycles, self._idle, self._level = 0, 0, -math.inf
         self.forget()
         self.aim(gap, target)
 
@@ -61,6 +63,11 @@ class Schedule:
             self._least_gap, self._level, self._idle = min(gap, self._least_gap), level, 0
         else:
             self._idle += 1
+        if self._idle >= TUNING.cycling:
+            if self.cycles == 0:
+                # A good dual that was lost with its points is no measure of the way back.
+                self._least_gap, self._idle = gap, 0
+            self.cycles += 1
 
     def tighten(self, state: Iterate, gap: float, target: float, is_patient: bool) -> bool:
         """Ask for more accurate weights and say so, if their error is what keeps the `gap` open.

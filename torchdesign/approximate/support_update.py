@@ -3,7 +3,7 @@
 import torch
 
 from ..objectives.problem import Particles, Problem
-from .interior_point import InteriorPoint
+from .interior_point import MAX_PARTICLES, InteriorPoint
 from .iterate import Iterate
 from .pricing import Columns
 from .schedule import Schedule
@@ -50,9 +50,10 @@ def exchanged(
 
 
 def _useful(problem: Problem, state: Iterate, schedule: Schedule) -> Particles:
-    weights, room = state.design.weights, capacity(problem) - batch_size(problem)
+    weights, batch = state.design.weights, batch_size(problem)
+    room = min(capacity(problem) + schedule.cycles * batch, MAX_PARTICLES) - batch
     is_heavy = weights * len(weights) > schedule.accuracy**0.5
     reach = TUNING.nearly_useful[not problem.objective.is_smooth] * schedule.barrier
-    useful = is_heavy | (state.sensitivity >= 1 - reach)
+    useful = is_heavy | (state.sensitivity >= 1 - reach) | (schedule.cycles > 0)
     order = weights.masked_fill(~useful, 0).argsort(descending=True)
     return state.design.keep(order[: min(int(useful.sum()), room)])

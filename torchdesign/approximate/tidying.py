@@ -44,7 +44,7 @@ def _shorten(problem: Problem, design: Particles, floor: float, is_polished: boo
             return trial
         if level > best_level:
             best, best_level = trial, level
-    return best
+    return design if problem.score(design) > best_level else best
 
 
 def _is_unbalanced(problem: Problem, design: Particles, rest: Particles, floor: float) -> bool:

@@ -45,9 +45,10 @@ class Tuning:
     #: A light point stays if its sensitivity is within so many barriers of the top: without
     #: kinks, and with them, where the dual needs points that the design does not.
     nearly_useful: tuple[float, float] = (2.0, 30.0)
-    #: A round makes progress if the gap falls to this share. After so many rounds without, the
-    #: solve stalls.
+    #: A round makes progress if the gap falls to this share. After so many rounds without, no point
+    #: is dropped, since that can send the dual in circles; after so many, the solve stalls.
     progress: float = 0.9
+    cycling: int = 4
     patience: int = 16
     #: A sensitivity this high may be a pole of the model, which no design could ever answer.
     suspicious: float = 100.0

@@ -75,10 +75,11 @@ class DsOptimality(Classical):
         return (self.value(matrix) / len(self.parameters)).exp()
 
     def make_objective(self, basis: Basis) -> Objective:
-        selector = self._selector(basis.size, basis.anchors, basis)
-        if selector.shape[1] == basis.size:
+        selector = self._selector(len(basis.all_names), basis.anchors, basis)
+        chosen = selector.argmax(0).tolist()
+        if sorted(chosen) == basis.kept:
             return Determinant(basis)
-        names = listing(basis.names[index] for index in selector.argmax(0).tolist())
+        names = listing(basis.all_names[index] for index in chosen)
         return Subsystem(basis, selector, names)
 
     def __repr__(self) -> str:

@@ -20,6 +20,8 @@ class Maximin(Composite):
     which keeps the values that are hard for every design from deciding the answer.
     """
 
+    takes_worst_case = True
+
     def __init__(
         self, criterion: Any, ranges: Mapping[str, Sequence[float]], standardized: bool = False
     ) -> None:

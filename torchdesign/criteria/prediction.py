@@ -31,6 +31,7 @@ class GOptimality(Classical):
     """
 
     name, meaning, maximized = "G", "largest prediction variance", False
+    takes_worst_case = True
 
     def make_objective(self, basis: Basis) -> Objective:
         return LargestVariance(basis)

@@ -92,7 +92,7 @@ def _by_parameter(rows: Tensor, labels: Sequence[str] | None, basis: Basis) -> T
     """Put rows that have labels at their parameters, and zeros at the others."""
     if labels is None:
         return rows
-    placed = rows.new_zeros(basis.size, *rows.shape[1:])
+    placed = rows.new_zeros(len(basis.all_names), *rows.shape[1:])
     placed[basis.positions(labels)] = rows
     return placed
 
@@ -143,13 +143,13 @@ class COptimality(Classical):
         if values is None:
             # Without guessed parameters the gradient must be the same everywhere.
             values = basis.anchors.new_tensor([[1.0], [1.7]]) * basis.anchors.new_ones(
-                basis.size
+                len(basis.all_names)
             ).cumsum(0)
         if callable(self.target):
-            self._check_gradient(values[0].to(basis.anchors), basis.names)
+            self._check_gradient(values[0].to(basis.anchors), basis.all_names)
         with torch.enable_grad():
             leaf = values.detach().to(basis.anchors).clone().requires_grad_()
-            output = self._evaluate(leaf.unbind(1), basis.names)
+            output = self._evaluate(leaf.unbind(1), basis.all_names)
             gradient = row_gradient(output, leaf)
         if not guessed and not torch.allclose(gradient[0], gradient[1], rtol=1e-9, atol=0):
             raise InputError(

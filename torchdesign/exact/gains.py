@@ -31,15 +31,25 @@ def exchange_smoothing(problem: Problem, runs: int) -> float:
     return _SMOOTHING * min(1.0, 10 * problem.size / runs)
 
 
-def exchange_gains(problem: Problem, matrix: Tensor, runs: int, forms: Sequence[Forms]) -> Tensor:
+def exchange_gains(
+    problem: Problem,
+    matrix: Tensor,
+    runs: int,
+    forms: Sequence[Forms],
+    gradient: Tensor | None = None,
+    inverse: Tensor | None = None,
+) -> Tensor:
     """Return a (b, p, c) score of each exchange in designs with these (b, k, m, m) matrices.
 
     The updates give the change of a determinant, or of a sum of variances, exactly. Any other
-    criterion is stood in for by the sum of variances that has its gradient.
+    criterion is stood in for by the sum of variances that has its gradient. That and the inverse
+    of M are computed, unless given.
     """
-    inverse = torch.linalg.inv_ex(matrix).inverse * (problem.share / runs)
-    is_exact, gradient, total = has_exact_gains(problem), None, None
-    if not (is_exact and problem.scenarios == 1):
+    inverse = torch.linalg.inv_ex(matrix).inverse if inverse is None else inverse
+    inverse, is_exact, total = inverse * (problem.share / runs), has_exact_gains(problem), None
+    if is_exact and problem.scenarios == 1:
+        gradient = None
+    elif gradient is None:
         gradient = problem.objective.expand(matrix, exchange_smoothing(problem, runs)).gradient
     for form in forms:
         cross, leaving, entering = form(inverse)

@@ -33,7 +33,7 @@ MAX_DISTINCT_RUNS = 2000
 _OPTIMUM_WORK, _OPTIMUM_TIME, _SEARCH_TIME = 1e9, 0.5, 0.85
 # The best weights are solved again under a finer rule for a prior, while a point's features then
 # have at most this many entries.
-_WIDEST_RULE = 2048
+WIDEST_RULE = 2048
 # A sheet this close to the best weights ends the restarts; a later one must be better by so much.
 _IDEAL, _BETTER = 2e-6, 1e-7
 
@@ -85,7 +85,7 @@ def best_sheet(
         optimum = with_proof(optimum, _rough_goal(tolerance), prove, generator, progress.show)
     with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):
         sheet = _best_search(optimum, runs, rules, seed, restarts, n_jobs, progress.record)
-    finer = with_adequate_rule(sheet, tolerance, _WIDEST_RULE)
+    finer = with_adequate_rule(sheet.problem, sheet.design, tolerance, WIDEST_RULE)
     if finer is not sheet.problem:
         refined = solve(finer, _rough_goal(tolerance), generator, start=optimum.design, tidy=False)
         if refined.certificate.method is not Method.CUT_SHORT:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..spaces.base import Space
-from ..spaces.polyhedron import project_polyhedron
+from ..spaces.polyhedron import section_step
 from ..tables.labelled import as_labelled
 from ..tensors import TINY, as_flag, as_number, distinct
 
@@ -91,29 +91,29 @@ class Rules:
     def snap(self, points: Tensor, generator: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Return (n, j, d) roundings of each point, nearest first, and which are feasible."""
         assert self.steps is not None
-        steps, shape = self.steps.to(points), (len(points), _ROUNDINGS, points.shape[1])
+        shape = (len(points), _ROUNDINGS, points.shape[1])
         offsets = torch.from_numpy(generator.uniform(-1e-6, 1 + 1e-6, shape)).to(points)
         offsets[:, 0] = 0.5
         offsets[:, -_ROUNDINGS // 4 :] = 3 * offsets[:, -_ROUNDINGS // 4 :] - 1
-        multiples = (points[:, None] / steps.clamp_min(TINY) + offsets).floor()
-        snapped = torch.where(steps > 0, _as_typed(multiples, self.steps), points[:, None])
-        snapped = self._refit(snapped.flatten(0, 1)).view(shape)
+        snapped = self._refit(self.on_steps(points[:, None], offsets).flatten(0, 1)).view(shape)
         feasible = self._space.contains(snapped.flatten(0, 1)).view(shape[:2])
         distance = ((snapped - points[:, None]) / self._space.scale.to(points)).norm(dim=-1)
         order = distance.masked_fill(~feasible, torch.inf).argsort(dim=1, stable=True)
         return snapped.take_along_dim(order[..., None], 1), feasible.gather(1, order)
+
+    def on_steps(self, points: Tensor, offsets: Tensor | float) -> Tensor:
+        """Round points down to the steps, after adding `offsets` times a step."""
+        assert self.steps is not None
+        steps = self.steps.to(points)
+        multiples = (points / steps.clamp_min(TINY) + offsets).floor()
+        return torch.where(steps > 0, _as_typed(multiples, self.steps), points)
 
     def _refit(self, points: Tensor) -> Tensor:
         """Let the factors without steps restore the constraints that snapping broke."""
         assert self.steps is not None
         free = ((self.steps == 0) & ~self._space.discrete).to(points)
         for _ in range(4 * bool(free.any())):
-            normals, slack = self._space.faces(points)
-            length = (normals * free).norm(dim=-1)
-            limits = slack / length.clamp_min(TINY) * (length > 0)
-            step = project_polyhedron(
-                torch.zeros_like(points), normals * free / length.clamp_min(TINY)[..., None], limits
-            )
+            step = section_step(torch.zeros_like(points), *self._space.faces(points), free)
             points = (
                 points + step.nan_to_num(0.0).clamp(-2, 2) * self._space.scale.to(points) * free
             )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..design import Design
-from ..information import moments, sensitivity
+from ..information import moment_root, moments, sensitivity
 from ..tensors import distinct, in_chunks
 from .protocol import Objective
 from .regression import Regression
@@ -42,6 +42,11 @@ class Particles(NamedTuple):
 
 class Problem:
     """M is that of any prior and `existing` runs, plus `share` times that of the new design."""
+
+    #: What a bound from this problem compares a run sheet with.
+    yardstick = "the best weights"
+    #: What a reader of the result must know of how the problem was posed.
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -132,7 +137,13 @@ class Problem:
 
     def root(self, design: Particles) -> Tensor:
         """Return the (k, m, m) triangular root of M."""
-        return self.objective.root(*self.all_runs(design))
+        points, weights = self.all_runs(design)
+        rows = self.weighted(self.features(points), weights)
+        return moment_root(rows, torch.ones_like(weights), self.objective.prior_rows())
+
+    def weighted(self, features: Tensor, weights: Tensor) -> Tensor:
+        """Return rows whose squares sum to M, from the (..., n, r, m) features of all runs."""
+        return features * weights.sqrt()[:, None, None]
 
     def score(self, design: Particles) -> float:
         """Return the design's log information, over the objective's listed cases."""

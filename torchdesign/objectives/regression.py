@@ -14,6 +14,7 @@ from ..runtime import clock
 from ..search.sampling import SHARED, scatter
 from ..spaces.base import Space
 from ..tensors import distinct, require_float64
+from .absorption import AbsorbingBasis, absorbed_columns
 from .protocol import Objective
 from .whitening import Basis, Prior, check_size
 
@@ -59,6 +60,8 @@ class Regression:
     #: From a basis that has lost some directions to points that have them, if it can find any.
     scout: Callable[[Basis], Tensor | None] | None = None
     prior: Prior | None = None
+    #: The parameters that fixed blocks absorb; `None` if there are no such blocks.
+    absorbed: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Regression":
@@ -81,7 +84,13 @@ class Regression:
     def with_model(self, model: Any) -> "Regression":
         """Return this regression for a rival model."""
         bound = as_model(model, self.space)
-        return replace(self, model=bound, coding=bound.coded_on(self.space))
+        rival = replace(self, model=bound, coding=bound.coded_on(self.space))
+        return rival if self.absorbed is None else rival.within_fixed_blocks()
+
+    def within_fixed_blocks(self) -> "Regression":
+        """Return this regression without the parameters that fixed blocks absorb."""
+        whole = replace(self, prior=None, absorbed=None).basis()
+        return replace(self, anchors=whole.anchors, absorbed=absorbed_columns(whole))
 
     def with_anchors(self, points: Tensor) -> "Regression":
         """Let `points`, which may lie outside the space, count toward what can be estimated."""
@@ -94,7 +103,8 @@ class Regression:
         basis = self.light_basis(values, torch.cat([self.anchors, self._breaks(values)]))
         for _ in range(basis.size * min(basis.count, _SCOUTED)):
             basis = self._zoomed(basis)
-            found = self.scout(basis) if self.scout is not None and basis.null.any() else None
+            is_lost = basis.null.any() and not self.absorbed
+            found = self.scout(basis) if self.scout is not None and is_lost else None
             if found is None:
                 return basis
             basis = self.light_basis(values, torch.cat([basis.anchors, found]))
@@ -130,7 +140,8 @@ class Regression:
 
     def light_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a quick basis on `points` alone. It loses whatever they cannot estimate."""
-        return Basis(self.model, self.coding, self.space, values, points, self.prior)
+        parts = (self.model, self.coding, self.space, values, points, self.prior)
+        return AbsorbingBasis(*parts, self.absorbed) if self.absorbed else Basis(*parts)
 
     def scoring_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a basis that is only good for scoring designs on `points`."""

@@ -82,7 +82,7 @@ class Basis:
         self._model = coding.model
         self.values = None if values is None else values.to(anchors)
         self.count = 1 if values is None else len(values)
-        self.names = model.parameter_names
+        self.names = self.all_names = model.parameter_names
         # A light basis is made thousands of times, and one call of the model must do for it.
         self._kept: Tensor | None = None
         if self.count * len(anchors) * (len(self.names) or MAX_PARAMETERS) <= CHUNK:
@@ -90,7 +90,9 @@ class Basis:
         first = self._raw(anchors[:1], slice(1)) if self._kept is None else self._kept
         self.responses, self.size = first.shape[2:]
         check_size(self.size)
-        self.names = self.names or default_names(self.size, "theta")
+        self.names = self.all_names = self.names or default_names(self.size, "theta")
+        #: The positions of `names` among `all_names`. Only fixed blocks leave any out.
+        self.kept = list(range(self.size))
         self.width = self.count * self.responses * self.size
         self._coding = None if coding.matrix is None else coding.matrix.to(anchors)
         #: The (j, m) rows of a prior precision, for the user's parameters.
@@ -189,15 +191,15 @@ class Basis:
         return Coordinates(self._model, self._coding, self._whitener, inverse, self.null / scales)
 
     def positions(self, labels: Iterable[Any]) -> list[int]:
-        """Return the position of the parameter that each label names."""
-        return positions_of(labels, self.names, "parameter", self.model.parameter_aliases())
+        """Return the position, among `all_names`, of the parameter that each label names."""
+        return positions_of(labels, self.all_names, "parameter", self.model.parameter_aliases())
 
     def context(self, scenario: int) -> str:
         """Return " when a = 1" for a scenario whose parameters are not the nominal ones."""
         nominal = self.model.nominal
         if self.values is None or nominal is None:
             return ""
-        return describe_parameters(self.names, self.values[scenario], nominal)
+        return describe_parameters(self.all_names, self.values[scenario], nominal)
 
     def targets(self, columns: Tensor, what: str) -> Tensor:
         """Carry (k, m, c) linear functions of the parameters into this basis, if estimable."""

@@ -57,7 +57,8 @@ def efficiency_sentence(solution: Solution, runs: int | None) -> str:
         percent = _percent(solution.proved_bound)
         sentence = f"The design is proved to be at least {percent} efficient{rule}."
     if runs is not None and 0 < bound < 0.9999:
-        sentence += f" That is against the best weights; {runs} runs may be unable to reach 100%."
+        yardstick = solution.certificate.problem.yardstick
+        sentence += f" That is against {yardstick}; {runs} runs may be unable to reach 100%."
     return sentence
 
 

@@ -1,5 +1,6 @@
 """The precision of what a design will estimate."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -40,9 +41,12 @@ class Estimates:
         if units is not None:
             regression = self._recoded(regression, regression.model.in_units(units))
         self.basis: Basis = regression.scoring_basis(None, points)
+        self.guess = None if self.guess is None else self.guess[self.basis.kept]
         self.names, self._deviation = list(self.basis.names), math.sqrt(variance)
+        self._weighted = functools.partial(solution.problem.weighted, weights=weights)
+        rows = self._weighted(self.basis.features(points))
         self._root, self._null = pseudo_inverse_root(
-            moment_root(self.basis.features(points), weights, self.basis.prior_rows()),
+            moment_root(rows, torch.ones_like(weights), self.basis.prior_rows()),
             singular_tolerance(self.basis),
         )
         self.rank = int(self._root.any(1).sum())
@@ -83,25 +87,28 @@ class Estimates:
         """Return each variance over what it would be beside the intercept alone; NaN for that."""
         points, weights = self._design
         columns = self.basis.model.vectors_at(points, None)[0] * weights.sqrt()[:, None, None]
-        columns, is_intercept = columns.flatten(0, 1), [n == "Intercept" for n in self.names]
+        columns, is_intercept = (
+            columns.flatten(0, 1),
+            [n == "Intercept" for n in self.basis.all_names],
+        )
         if any(is_intercept):
             constant = torch.nn.functional.normalize(columns[:, is_intercept], dim=0, eps=1e-300)
             columns = columns - constant @ (constant.T @ columns)
-        factors = (columns.norm(dim=0) * self.errors / self._deviation).square()
-        factors[self.lost], factors[is_intercept] = torch.inf, torch.nan
+        factors = (columns.norm(dim=0)[self.basis.kept] * self.errors / self._deviation).square()
+        factors[self.lost], factors[[n == "Intercept" for n in self.names]] = torch.inf, torch.nan
         return factors
 
     def aliases(self, larger: Terms) -> tuple[Tensor, list[str]]:
         """Return the bias of each estimate for a unit of each term that only `larger` has."""
-        model, (points, weights) = self.basis.model, self._design
+        model, points = self.basis.model, self._design.points
         if model.nominal is not None or model.is_weighted() or self.basis.responses > 1:
             raise InputError("aliases are for linear models of one response")
         names = larger.parameter_names
-        extra = [i for i, name in enumerate(names) if find_name(name, self.names) is None]
+        extra = [i for i, name in enumerate(names) if find_name(name, self.basis.all_names) is None]
         larger = larger if self._units is None else larger.rescaled(self._units)
         omitted = larger(points)[:, extra]
-        own = self.basis.features(points)[0, :, 0] @ self._root[0]
-        table = self._rows @ (own.T * weights) @ omitted
+        own = self._weighted(self.basis.features(points)[0])[:, 0] @ self._root[0]
+        table = self._rows @ own.T @ self._weighted(omitted[:, None])[:, 0]
         dust = _ROUNDING * self._rows.norm(dim=1, keepdim=True) * omitted.abs().amax(0)
         table = table.masked_fill(table.abs() <= dust, 0).masked_fill(self.lost[:, None], torch.nan)
         return table, [names[i] for i in extra]

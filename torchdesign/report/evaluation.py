@@ -1,6 +1,7 @@
 """A report on any design: its value, its efficiency, and what its estimates will be like."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -22,6 +23,7 @@ from .claims import Claims, efficiency_sentence
 from .estimates import Estimates
 from .power import powers
 from .result import Result
+from .strata import Freedom
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -128,19 +130,25 @@ class Evaluation(Claims):
 
     @property
     def degrees_of_freedom(self) -> "pd.Series":
-        """Those of the model, and of the residual with its parts: pure error and lack of fit."""
+        """Those of the model, of any blocks, and of the residual: pure error and lack of fit."""
         if self.design.runs is None:
             raise InputError(
                 "degrees of freedom need a number of runs: evaluate design.round(runs)"
             )
+        counts = self._freedom(self._estimates(from_data=True)).counts
+        return _series(list(counts.values()), list(counts), "degrees of freedom")
+
+    @property
+    def strata(self) -> "pd.Series":
+        """The entry of `degrees_of_freedom` against which each parameter is tested."""
+        if self.design.runs is None:
+            raise InputError("strata need a number of runs: evaluate design.round(runs)")
         estimates = self._estimates(from_data=True)
-        runs, points = (
-            count * estimates.basis.responses
-            for count in (self.design.runs, len(self.design.merged().points))
-        )
-        counts = [estimates.rank, runs - estimates.rank, runs - points, points - estimates.rank]
-        names = ["model", "residual", "pure error", "lack of fit"]
-        return _series(counts, names, "degrees of freedom")
+        return _series(self._freedom(estimates).sources(), estimates.names, "stratum")
+
+    def _freedom(self, estimates: Estimates) -> Freedom:
+        with own_grad_mode():
+            return Freedom(estimates, self.design)
 
     def aliases(self, larger: Any = "interaction") -> "pd.DataFrame":
         """Return the bias of each estimate for a unit of each term that a `larger` formula adds."""
@@ -165,8 +173,9 @@ class Evaluation(Claims):
         if self.design.runs is None:
             raise InputError("power needs a number of runs: evaluate design.round(runs)")
         estimates = self._estimates(from_data=True)
-        freedom = self.design.runs * estimates.basis.responses - estimates.rank
-        found = powers(estimates, effects, alpha, None if self.has_known_noise else freedom)
+        freedom = self._freedom(estimates)
+        errors = [(source, freedom.counts[source]) for source in freedom.sources()]
+        found = powers(estimates, effects, alpha, None if self.has_known_noise else errors)
         return _series(list(found.values()), list(found), "power")
 
     def prediction_variance(self, points: Any) -> Tensor:
@@ -194,18 +203,26 @@ class Evaluation(Claims):
             efficiency_sentence(self._solution, runs),
             self.proof_note,
             self.explanation,
+            *self._solution.problem.notes,
             f"{title}, for noise {self.noise:g}" + f", {coded.units}" * is_formula + ":",
         ]
         cells = (["" if math.isnan(v) else f"{v:.5g}" for v in c] for c in columns.values())
         rows = [list(row) for row in zip(errors.index, *cells, strict=True)]
-        after = []
+        header, after = ["", *columns], []
+        if any(not stratum.is_fixed for stratum in self.design.layout.strata):
+            header.append("stratum")
+            rows = [[*row, name] for row, name in zip(rows, coded.strata, strict=True)]
         if runs is not None:
-            _, residual, pure, lack = self.degrees_of_freedom
+            _, *between, residual, pure, lack = self.degrees_of_freedom
+            after += [
+                f"Degrees of freedom between {stratum.described()}: {count}."
+                for stratum, count in zip(self.design.layout.strata, between, strict=True)
+            ]
             after.append(
                 f"Residual degrees of freedom: {residual}, of which {pure} for pure error and "
                 f"{lack} for lack of fit."
             )
-        return list(filter(None, before)), ["", *columns], rows, after
+        return list(filter(None, before)), header, rows, after
 
     def __str__(self) -> str:
         before, header, rows, after = self._summary()
@@ -245,11 +262,15 @@ def read_design(design: Any, space: Space) -> Design:
 
 
 def make_evaluation(
-    design: Design, solution: Solution, criterion: Criterion, noise: float
+    design: Design,
+    solution: Solution,
+    criterion: Criterion,
+    noise: float,
+    flaws: Sequence[str] = (),
 ) -> Evaluation:
     """Put the `solution` that scores `design` in the user's terms."""
     problem = solution.problem
-    notes = []
+    notes = list(flaws)
     if solution.level == -math.inf:
         estimates = Estimates(solution, 1.0)
         lost = [
@@ -259,7 +280,8 @@ def make_evaluation(
         ]
         notes.append(
             f"The design is singular: its {len(design.merged().points)} distinct points cannot "
-            f"estimate {listing(lost) or 'the model in every scenario'}."
+            f"estimate {listing(lost) or 'the model in every scenario'}"
+            f"{' in these blocks' * bool(design.layout.strata)}."
         )
     outside = int((~problem.space.contains(solution.design.points)).sum())
     if outside:

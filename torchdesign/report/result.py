@@ -1,15 +1,17 @@
 """What a solve returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from ..blocks import Layout
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design, as_design, spare_name
+from ..errors import InputError, listing
 from ..runtime.progress import History, Progress
 from ..spaces.base import Space
 from ..tables.writing import save_frame
@@ -55,7 +57,8 @@ class Result(Claims):
             return self.design
         points = torch.cat([self.existing.points.to(self.design.points), self.design.points])
         counts = torch.cat([self.existing.counts.to(points), self.design.counts.to(points)])
-        return Design(points, counts, runs=round(float(counts.sum())), space=self.space)
+        whole = Design(points, counts, runs=round(float(counts.sum())), space=self.space)
+        return whole.laid_out(self.existing.layout.followed_by(self.design.layout))
 
     def to_frame(self, *, randomize: bool = False, seed: int | None = None) -> "pd.DataFrame":
         """Return `design.to_frame()`; with existing runs, those first, and a `stage` column."""
@@ -80,6 +83,11 @@ class Result(Claims):
 
         Its maximum over the space is 1 / `efficiency_bound`, so at an optimum it is at most 1.
         """
+        if self.design.layout:
+            raise InputError(
+                "with blocks or covariates the sensitivity belongs to whole blocks or to each "
+                "unit, and not to a point: see plot.blocks"
+            )
         solution, certificate = self._solution, self._solution.certificate
         with own_grad_mode():
             where = solution.problem.here(as_design(points, self.space).points)
@@ -91,7 +99,9 @@ class Result(Claims):
         size = f"{len(design.points)} point{'s' * (len(design.points) > 1)}"
         if design.runs is not None:
             noun = "new " * bool(self.existing) + ("runs" if design.runs > 1 else "run")
-            size = f"{design.runs} {noun} at {size}"
+            blocks = listing(stratum.described() for stratum in design.layout.strata)
+            size = f" in {blocks}" if blocks else "" if design.layout else f" at {size}"
+            size = f"{design.runs} {noun}{size}"
         together = f", with the {self.existing.runs} existing runs" if self.existing else ""
         lines = [
             f"Design for the {criterion.name} criterion: {size}",
@@ -100,6 +110,7 @@ class Result(Claims):
         lines += filter(
             None, [efficiency_sentence(self._solution, design.runs), self.proof_note, self.advice]
         )
+        lines += self._solution.problem.notes
         lines += [
             "Worst at " + ", ".join(f"{name} = {value:.5g}" for name, value in case.items())
             for case in self.worst_parameters[:8]
@@ -147,4 +158,16 @@ def make_result(
         worst,
         solution,
         criterion,
+    )
+
+
+def with_layout(result: Result, layout: Layout, old: int) -> Result:
+    """Give a result of single runs its `layout`, and set the first `old` runs apart."""
+    points, runs = result.design.points, len(result.design.points)
+
+    def part(rows: range) -> Design:
+        return Design(points[list(rows)], space=result.space).laid_out(layout.take(rows))
+
+    return replace(
+        result, design=part(range(old, runs)), existing=part(range(old)) if old else None
     )

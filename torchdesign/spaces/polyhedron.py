@@ -30,6 +30,14 @@ def project_polyhedron(vectors: Tensor, normals: Tensor, limits: Tensor) -> Tens
     return vectors.index_copy(0, outside, in_chunks(solve, outside, 4 * normals[0].numel()))
 
 
+def section_step(wish: Tensor, normals: Tensor, slack: Tensor, movable: Tensor) -> Tensor:
+    """Return the step in the `movable` factors that is nearest to `wish` and keeps to the faces."""
+    normals = normals * movable
+    length = normals.norm(dim=-1)
+    limits = slack / length.clamp_min(TINY) * (length > 0)
+    return project_polyhedron(wish * movable, normals / length.clamp_min(TINY)[..., None], limits)
+
+
 def _active_set(vectors: Tensor, normals: Tensor, excess: Tensor) -> Tensor:
     """Run the method of Lawson and Hanson on the dual, for all unfinished rows in step."""
     floor = _FEASIBLE * torch.maximum(vectors.norm(dim=-1), excess.amax(-1))[:, None]

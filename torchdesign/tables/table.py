@@ -279,6 +279,16 @@ class Table:
             found.append(matches[0])
         return torch.from_numpy(np.array(found, dtype=np.float64)[codes])
 
+    def groups(self, position: int) -> list[int | str]:
+        """Read a column that says which rows belong together, as whole numbers or as text."""
+        if self._frame.iloc[:, position].dtype.kind == "f":
+            cells = [str(int(v) if v % 1 == 0 else v) for v in self.numbers(position).tolist()]
+        else:
+            labels = self.labels(position)
+            cells = [labels[int(code)] for code in self.codes(position, labels).tolist()]
+        is_whole = all(re.fullmatch(r"0|-?[1-9]\d{0,14}", cell, re.ASCII) for cell in cells)
+        return [int(cell) if is_whole else cell for cell in cells]
+
     def points(self, factors: Factors) -> Tensor:
         """Read the (n, d) points of a space with these `factors`; other columns are ignored."""
         columns = []

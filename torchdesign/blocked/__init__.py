@@ -1,0 +1,1 @@
+"""Run sheets with blocks, held factors and covariates."""

@@ -1,0 +1,181 @@
+"""From a plan to its best sheet, or to the score of a given one."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..approximate.posing import pose
+from ..approximate.prior_rule import with_adequate_rule
+from ..blocks import plural
+from ..certify.solution import Solution
+from ..criteria.base import Criterion
+from ..errors import InputError, ModelError, NotEstimableError, listing
+from ..exact.restarts import WIDEST_RULE
+from ..exact.restrictions import Rules
+from ..objectives.problem import Particles
+from ..runtime import clock
+from ..runtime.clock import Clock
+from ..runtime.parallel import run_tasks
+from ..runtime.progress import Listener, ignore
+from ..tensors import own_grad_mode
+from .arguments import Plan
+from .bound import certify
+from .explanation import absorption_notes, obstacle
+from .problem import SheetProblem
+from .search import BlockSearch
+from .structure import Structure
+
+# The search leaves this share of the time to the bound.
+_BOUND_TIME = 0.3
+# A later search must be better by so much, in log information.
+_BETTER = 1e-7
+# A bound that may be this much too low is worth a remark.
+_LOOSE = 2e-2
+
+
+def pose_plan(
+    model: Any, plan: Plan, criterion: Criterion, precision: Any, scored: Tensor
+) -> SheetProblem:
+    """Bind a problem with blocks or covariates. The runs in `scored` are settled already."""
+    layout, runs = plan.layout, len(plan.points)
+    _refuse_worst_cases(criterion)
+    problem = pose(
+        model,
+        plan.space,
+        criterion,
+        runs=runs,
+        scored=scored if len(scored) else None,
+        precision=precision,
+        fixed_blocks=any(stratum.is_fixed for stratum in layout.strata),
+    )
+    is_correlated = any(stratum.ratio for stratum in layout.strata)
+    if is_correlated and any(basis.model.is_weighted() for basis in problem.objective.bases):
+        raise ModelError(
+            "blocks need the same noise in every run, which a GLM or a model with a varying noise "
+            "does not have: its information with block effects has no exact form. Put the blocks "
+            "in the model as a covariate, or use ratio=0 to hold factors without a block effect"
+        )
+    like = problem.regression.anchors
+    sheet = SheetProblem(problem, Structure(layout, plan.space.factors, runs, plan.old, runs, like))
+    sheet.notes = (*absorption_notes(sheet), *plan.notes)
+    return sheet
+
+
+def _refuse_worst_cases(criterion: Criterion) -> None:
+    for part in getattr(criterion, "criteria", ()):
+        _refuse_worst_cases(part)
+    if criterion.takes_worst_case:
+        raise InputError(
+            f"the {criterion.name} criterion does not work with blocks or covariates, since the "
+            "bound cannot follow a worst case there. Use I in place of G, and Bayesian in place "
+            "of Maximin"
+        )
+
+
+def best_blocked_sheet(
+    problem: SheetProblem,
+    plan: Plan,
+    rules: Rules,
+    tolerance: float,
+    seed: int,
+    restarts: int,
+    n_jobs: int,
+    listener: Listener,
+) -> Solution:
+    """Return the best sheet of `restarts` searches, with its bound."""
+    template, found = problem.here(plan.points), {}
+    with clock.within(1 - _BOUND_TIME):
+        heard = listener if n_jobs == 1 else ignore
+        tasks = [
+            (problem, rules, template, (seed, i), heard, clock.fork()) for i in range(restarts)
+        ]
+        with (
+            clock.interruptible(),
+            contextlib.closing(run_tasks(_search, tasks, n_jobs)) as results,
+        ):
+            for index, (points, timer) in results:
+                clock.current().join(timer)
+                found[index] = points
+                if max(found) < len(found) < restarts and clock.should_stop():
+                    break
+        sheets = [found[index] for index in sorted(found)]
+        best, *others = sheets or [
+            _search(problem, rules, template, (seed, 0), ignore, clock.fork())[0]
+        ]
+    for other in others:
+        best = other if problem.level_of(other) > problem.level_of(best) + _BETTER else best
+    generator = np.random.default_rng(seed)
+    if problem.level_of(best) == -torch.inf:
+        drawn = clock.insist(BlockSearch(problem, rules, template, generator).random_sheets)
+        raise NotEstimableError(obstacle(problem, drawn))
+    if (finer := _with_adequate_rule(problem, best, tolerance)) is not problem:
+        with clock.interruptible(), clock.within(1 - _BOUND_TIME):
+            best = BlockSearch(finer, rules, template, generator).polished(best)
+    return _certified(finer, best, tolerance, generator)[0]
+
+
+def _search(
+    problem: SheetProblem,
+    rules: Rules,
+    template: Tensor,
+    seed: tuple[int, int],
+    listener: Listener,
+    timer: Clock,
+) -> tuple[Tensor, Clock]:
+    with own_grad_mode(), clock.running(timer):
+        generator = np.random.default_rng(seed)
+        search = clock.insist(BlockSearch, problem, rules, template, generator, listener)
+        clock.insist(search.begin)
+        with clock.interruptible():
+            search.run()
+    return search.best, timer
+
+
+def _with_adequate_rule(problem: SheetProblem, points: Tensor, tolerance: float) -> SheetProblem:
+    """Return the problem under a rule for its prior that is fine enough for this sheet."""
+    finer = with_adequate_rule(problem, Particles.equal(points), tolerance, WIDEST_RULE)
+    assert isinstance(finer, SheetProblem)
+    return finer
+
+
+def scored_sheet(
+    problem: SheetProblem, plan: Plan, tolerance: float, generator: np.random.Generator
+) -> tuple[Solution, list[str]]:
+    """Score the plan's own runs. Also says what is wrong with them, or with the bound."""
+    points = problem.here(plan.points)
+    broken = []
+    for stratum in plan.layout.strata:
+        first = np.unique(stratum.codes, return_index=True)[1][stratum.codes]
+        varies = (points != points[first.tolist()]).any(0)
+        if names := [name for name in stratum.hold if varies[plan.space.factors.index(name)]]:
+            broken.append(
+                f"It changes {listing(names)} inside some {plural(stratum.name)}; the bound is "
+                "against sheets that do not."
+            )
+    problem = _with_adequate_rule(problem, points, tolerance)
+    solution, slack = _certified(problem, points, tolerance, generator)
+    strays = bool(broken) or not plan.space.contains(points).all()
+    if slack > _LOOSE:
+        broken.append(
+            "The optimum was not pinned down, so the bound may be too low by a factor of "
+            f"{math.exp(-slack):.2f}."
+        )
+    return replace(solution, strays=strays), broken
+
+
+def _certified(
+    problem: SheetProblem, points: Tensor, tolerance: float, generator: np.random.Generator
+) -> tuple[Solution, float]:
+    certificate, slack = certify(problem, points, tolerance, generator)
+    return Solution(problem, Particles.equal(points), problem.level_of(points), certificate), slack
+
+
+def without_proof(solution: Solution, prove: bool | None) -> Solution:
+    """Say why there is no proof, if one was asked for."""
+    reason = "with blocks or covariates the bound rests on a search" * bool(prove)
+    return replace(solution, certificate=replace(solution.certificate, unproved=reason))

@@ -1,0 +1,94 @@
+"""The degrees of freedom of a sheet with blocks, stratum by stratum.
+
+A stratum has the rank that its blocks add to the model, to the fixed blocks and to the blocks
+around its own. In a balanced split plot, that is the usual analysis of variance.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..blocks import Stratum
+from ..design import Design
+from ..objectives.whitening import misses
+from ..tensors import distinct
+from .estimates import Estimates
+
+# A singular value below this is rounding. The columns are whitened, or zeros and ones.
+_RANK = 1e-8
+
+
+class Freedom:
+    """The `counts` of a design's degrees of freedom by source, and those of each parameter."""
+
+    def __init__(self, estimates: Estimates, design: Design) -> None:
+        self._basis, self._strata = estimates.basis, design.layout.strata
+        responses, runs = self._basis.responses, design.runs
+        assert runs is not None
+        self._model, self._responses = estimates.rank, responses
+        if not self._strata:
+            cells = len(design.merged().points) * responses
+            self.counts = self._with_residual({}, runs * responses, self._model, cells)
+            return
+        points = design.points.to(self._basis.anchors)
+        self._columns = self._basis.features(points)[0].flatten(0, 1).cpu().numpy()
+        alike = Stratum("", tuple(distinct(points)[1].tolist()), (), 0.0)
+        fixed = [stratum for stratum in self._strata if stratum.is_fixed]
+        counts = {}
+        for index, stratum in enumerate(self._strata):
+            if stratum.is_fixed:
+                before = [s for s in self._strata[:index] if s.is_fixed]
+                counts[stratum.name] = self._rank([stratum, *before]) - self._rank(before)
+            else:
+                outer = [*fixed, *self._around(index)]
+                counts[stratum.name] = self._rank([stratum, *outer], True) - self._rank(outer, True)
+        self.counts = self._with_residual(
+            counts,
+            runs * responses,
+            self._rank(self._strata, True),
+            self._rank([alike, *self._strata]),
+        )
+
+    def _with_residual(
+        self, blocks: dict[str, int], runs: int, used: int, cells: int
+    ) -> dict[str, int]:
+        parts = {"residual": runs - used, "pure error": runs - cells, "lack of fit": cells - used}
+        return {"model": self._model, **blocks, **parts}
+
+    def _around(self, index: int) -> list[Stratum]:
+        """Return the strata around one. Of two with the same blocks, the first is outside."""
+        own = self._strata[index]
+        return [
+            other
+            for place, other in enumerate(self._strata)
+            if own.lies_within(other) and (other.count < own.count or place < index)
+        ]
+
+    def _indicators(self, strata: Sequence[Stratum]) -> np.ndarray:
+        each = [np.kron(stratum.indicators(), np.eye(self._responses)) for stratum in strata]
+        return np.hstack([self._columns[:, :0], *each])
+
+    def _rank(self, strata: Sequence[Stratum], with_model: bool = False) -> int:
+        columns = np.hstack([self._indicators(strata), *[self._columns] * with_model])
+        return int(np.linalg.matrix_rank(columns, _RANK)) if columns.size else 0
+
+    def sources(self) -> list[str]:
+        """Return the source against which each parameter is tested.
+
+        That is the outermost random stratum inside whose blocks it cannot be estimated.
+        """
+        names = ["residual"] * self._basis.size
+        fixed = [stratum for stratum in self._strata if stratum.is_fixed]
+        random = [stratum for stratum in self._strata if not stratum.is_fixed]
+        for stratum in sorted(random, key=lambda s: (-s.count, -self.counts[s.name])):
+            blocks = self._indicators([stratum, *fixed])
+            inside = self._columns - blocks @ np.linalg.lstsq(blocks, self._columns)[0]
+            _, values, vectors = np.linalg.svd(np.linalg.qr(inside, mode="r"))
+            null = torch.from_numpy(vectors[(values > _RANK).sum() :].T).to(self._basis.anchors)
+            if null.shape[1]:
+                is_lost = misses(null[None], self._basis.transform.mT)[0].tolist()
+                names = [
+                    stratum.name if lost else n for n, lost in zip(names, is_lost, strict=True)
+                ]
+        return names
