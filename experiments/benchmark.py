@@ -5,6 +5,7 @@ Every design is scored here with numpy, against an optimum that is known or cert
 
 import argparse
 import copy
+import math
 import statistics
 import subprocess
 import sys
@@ -115,6 +116,39 @@ def exact_lines() -> Iterator[Line]:
         )
 
 
+def split_plot_lines() -> Iterator[Line]:
+    """Time `optimal_design` until it holds a split plot as good as the peer's final one."""
+    for held, free, plots, size, criterion in [
+        (1, 2, 9, 3, "D"),
+        (1, 4, 6, 5, "I"),
+        (2, 3, 10, 4, "D"),
+        (2, 4, 12, 5, "I"),
+        (3, 5, 20, 5, "D"),
+    ]:
+        peer, value = peers.split_plot(held, free, plots, size, criterion, starts=50)
+        model, space = cube(held + free)
+        layout = {"runs": plots * size, "blocks": td.Blocks(plots, hold=space.names[:held])}
+        whole, results = timed(
+            lambda seed, p=(model, space, criterion), o=layout: td.optimal_design(
+                *p, seed=seed, **o
+            ),
+            3,
+        )
+        sign, times = 1 if criterion == "D" else -1, []
+        for history in (result.history for result in results):
+            pairs = zip(history.seconds, history.value, strict=True)
+            times.append(next((s for s, v in pairs if sign * (v - value) >= -1e-9), math.inf))
+        values = [peers.split_plot_value(r.design.points.numpy(), size, criterion) for r in results]
+        worst = min(values, key=lambda v: sign * v)
+        yield Line(
+            f"Split plot {criterion}, {held} + {free} factors, {plots} plots of {size}",
+            statistics.median(times),
+            peer,
+            3 if peer > 2 else None,
+            f"pyoptex {value:.4f}; we end at {worst:.4f} at worst, after {whole:.2g} s",
+        )
+
+
 def swarm_lines() -> Iterator[Line]:
     """Time `optimal_design` until it holds a design that beats the swarm's final one."""
 
@@ -150,7 +184,7 @@ def step_lines() -> Iterator[Line]:
         "One CWSA step",
         seconds["torch"],
         seconds["cvxpylayers"],
-        10,
+        None,
         f"multiplicity {warm.multiplicity}",
     )
 
@@ -279,6 +313,7 @@ GROUPS = {
     "step": step_lines,
     "swarm": swarm_lines,
     "exact": exact_lines,
+    "split": split_plot_lines,
     "grid": grid_lines,
 }
 

@@ -91,3 +91,47 @@ def coordinate_exchange(factors: int, runs: int) -> tuple[float, float]:
     return seconds, np.linalg.slogdet(
         information(second_order, sheet.to_numpy(float), np.ones(runs))
     )[1]
+
+
+def split_plot_value(points: np.ndarray, size: int, criterion: str) -> float:
+    """Return log det M, or the average prediction variance, of a second-order split plot.
+
+    Consecutive runs form plots of this `size`, whose variance equals that of the runs.
+    """
+    plots = np.kron(np.eye(len(points) // size), np.ones((size, size)))
+    rows = second_order(points)
+    matrix = rows.T @ np.linalg.solve(np.eye(len(points)) + plots, rows) / len(points)
+    if criterion == "D":
+        return np.linalg.slogdet(matrix)[1]
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    rule = [np.array(list(itertools.product(v, repeat=points.shape[1]))) for v in (nodes, weights)]
+    return np.trace(np.linalg.solve(matrix, information(second_order, rule[0], rule[1].prod(1))))
+
+
+def split_plot(
+    held: int, free: int, plots: int, size: int, criterion: str, starts: int
+) -> tuple[float, float]:
+    """Run pyoptex's split-plot search, with its update formulas; return the seconds and value."""
+    from pyoptex._seed import set_seed
+    from pyoptex.doe.fixed_structure import Factor
+    from pyoptex.doe.fixed_structure.splitk_plot import (
+        Plot,
+        create_parameters,
+        create_splitk_plot_design,
+        default_fn,
+    )
+    from pyoptex.doe.fixed_structure.splitk_plot.metric import Dopt, Iopt
+    from pyoptex.utils.model import model2Y2X, partial_rsm_names
+
+    set_seed(0)
+    strata = [Plot(level=1, size=plots, ratio=1)] * held + [Plot(level=0, size=size)] * free
+    columns = [Factor(f"x{index}", plot, type="continuous") for index, plot in enumerate(strata)]
+    model = partial_rsm_names({column.name: "quad" for column in columns})
+    metric = Dopt() if criterion == "D" else Iopt()
+    parameters = create_parameters(columns, default_fn(columns, metric, model2Y2X(model, columns)))
+    with contextlib.redirect_stderr(io.StringIO()):
+        create_splitk_plot_design(parameters, n_tries=1)
+        start = time.perf_counter()
+        sheet, _ = create_splitk_plot_design(parameters, n_tries=starts)
+    seconds = time.perf_counter() - start
+    return seconds, split_plot_value(sheet.to_numpy(float), size, criterion)

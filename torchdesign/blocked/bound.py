@@ -5,7 +5,6 @@ too many coordinates for the search that serves single runs.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..approximate.interior_point import InteriorPoint
+from ..approximate.iterate import Iterate
 from ..approximate.tuning import TUNING
 from ..blocks import Layout, plural
 from ..certify.certificate import Certificate
@@ -33,6 +33,10 @@ from .units import UnitProblem, nestings, shapes_of
 _SHARE_OF_LOSS, _WORK, _TIME = 0.01, 1.2e9, 0.6
 # Points that the support may hold, and old ones that are crossed with the best new one.
 _SUPPORT, _CROSSED = 400, 16
+# The share that the best H so far has in the next one.
+_STEADY = 0.5
+# A point with less than this share of the mean weight is dropped, unless it is nearly useful.
+_LIGHT = 0.05
 # Thorough searches, of which each but the last has found a higher unit than the one before.
 _CONFIRMATIONS = 4
 # The accuracy of a search's highest value.
@@ -45,7 +49,8 @@ class _Dual(NamedTuple):
     matrix: Tensor
     expansion: Expansion
     peaks: Peaks
-    is_confirmed: bool = False
+    #: What the last thorough search still gained; `None` until one has been finished.
+    margin: float | None = None
 
     @property
     def upper(self) -> float:
@@ -67,8 +72,8 @@ def certify(
     for done, layout in enumerate(layouts):
         if not (found and clock.should_stop()):
             with clock.within(1 / (len(layouts) - done)):
-                bound = _Bound(problem, layout, points, settings)
-                found.append(bound.run(tolerance, _WORK / len(layouts)))
+                bound = clock.insist(_Bound, problem, layout, points, settings, tolerance)
+                found.append(bound.run(_WORK / len(layouts)))
     return min(found, key=lambda pair: (pair[0].method is Method.CUT_SHORT, pair[0].upper))
 
 
@@ -83,54 +88,78 @@ def _yardstick(whole: Layout, nested: Layout) -> str:
     )
 
 
+def _steadied(new: Expansion, old: Expansion) -> Expansion:
+    """Mix two supporting matrices, which gives another. It keeps H from swinging between rounds."""
+    other = old.gradient * (old.ceiling - new.ceiling).exp()
+    return new._replace(gradient=new.gradient.lerp(other, _STEADY))
+
+
 class _Bound:
+    """The bound for the (n, d) `points` of a sheet, under a nested `layout`."""
+
     def __init__(
-        self, sheet: SheetProblem, layout: Layout, points: Tensor, settings: Settings
+        self,
+        sheet: SheetProblem,
+        layout: Layout,
+        points: Tensor,
+        settings: Settings,
+        tolerance: float,
     ) -> None:
         shapes = shapes_of(sheet, sheet.structure, layout, points, settings)
         self._problem = UnitProblem(sheet, shapes, _yardstick(sheet.structure.layout, layout))
-        self._settings, self._level = settings, sheet.level_of(points)
+        self._settings, self._tolerance, self._level = settings, tolerance, sheet.level_of(points)
         own = [matrices(sheet, s.structure, torch.cat(s.own)).sum(0) for s in shapes]
         self._matrix = torch.stack(own).sum(0) + (0 if sheet.base is None else sheet.base)
+        self._support = self._first_support()
+        #: The H of the lowest bound, and the log information of the best weights, so far.
+        self._best, self._lower = self._at_sheet(self._support.points), self._level
 
-    def run(self, tolerance: float, work: float) -> tuple[Certificate, float]:
+    def run(self, work: float) -> tuple[Certificate, float]:
         """Return the certificate, and its distance from the best weights that were found."""
-        problem, end = self._problem, clock.current().work + work
-        support = clock.insist(self._first_support)
-        best, lower, barrier = clock.insist(self._at_sheet, support.points), -math.inf, 0.1
-        support, gap = support.blend(Particles.equal(best.peaks.points), 0.5), 1.0
-
-        def wanted() -> float:
-            loss = best.upper - self._level if self._level > -math.inf else 1.0
-            return max(tolerance / 2, _SHARE_OF_LOSS * min(loss, 1.0))
-
         with clock.interruptible(), clock.within(_TIME):
-            while clock.current().work < end and not clock.should_stop():
-                if best.upper - max(lower, self._level) <= wanted():
-                    if best.is_confirmed:
-                        break
-                    best = self._confirmed(best)
-                    support = support.blend(Particles.equal(best.peaks.points), barrier)
-                    continue
-                accuracy = max(min(0.1 * gap, TUNING.first_accuracy), wanted() / 4)
-                state = InteriorPoint(problem).run(support, max(barrier, accuracy), accuracy)
-                if state.level == -math.inf:
-                    break
-                dual = self._priced(state.matrix, state.expansion, state.design.points)
-                best, lower = min(best, dual, key=lambda d: d.upper), max(lower, state.level)
-                gap = max(min(gap, dual.upper - state.level), tolerance)
-                barrier, weights = TUNING.barrier_share * gap, state.design.weights
-                is_useful = (weights * len(weights) > 0.05) | (state.sensitivity > 1 - 2 * gap)
-                order = (weights * is_useful).argsort(descending=True)
-                kept = state.design.keep(order[: min(int(is_useful.sum()), _SUPPORT)])
-                new = torch.cat([kept.points, dual.peaks.points, self._crossed(kept, dual)])
-                support = kept.blend(Particles.equal(new), barrier)
-        best = best if best.is_confirmed else clock.insist(self._confirmed, best)
-        method = Method.SEARCHED if best.is_confirmed else Method.CUT_SHORT
-        ceiling = float(best.peaks.values[0]) * (1 + _ACCURACY * (problem.space.size is None))
-        maximum = Maximum(best.peaks, ceiling, method)
-        certificate = Certificate.of(problem, best.matrix, best.expansion, maximum)
-        return certificate, certificate.upper - max(lower, self._level)
+            self._generate(clock.current().work + work)
+        best = self._best
+        best = clock.insist(self._confirmed, best) if best.margin is None else best
+        error = _ACCURACY * (self._problem.space.size is None) + (best.margin or 0.0)
+        method = Method.CUT_SHORT if best.margin is None else Method.SEARCHED
+        maximum = Maximum(best.peaks, float(best.peaks.values[0]) * math.exp(error), method)
+        certificate = Certificate.of(self._problem, best.matrix, best.expansion, maximum)
+        return certificate, certificate.upper - self._lower
+
+    def _generate(self, end: float) -> None:
+        """Weigh the support, price new units, and update, until the gap closes or the work ends."""
+        problem, gap, is_steadied = self._problem, 1.0, False
+        support = self._support.blend(Particles.equal(self._best.peaks.points), 0.5)
+        while clock.current().work < end and not clock.should_stop():
+            wanted, barrier = self._wanted(self._best), TUNING.barrier_share * gap
+            if self._best.upper - self._lower <= wanted:
+                if self._best.margin is not None:
+                    return
+                self._best = self._confirmed(self._best)
+                support = support.blend(Particles.equal(self._best.peaks.points), barrier)
+                continue
+            accuracy = max(min(0.1 * gap, TUNING.first_accuracy), wanted / 4)
+            state = InteriorPoint(problem).run(support, max(barrier, accuracy), accuracy)
+            if state.level == -math.inf:
+                return
+            expansion = state.expansion
+            expansion = _steadied(expansion, self._best.expansion) if is_steadied else expansion
+            dual = self._priced(state.matrix, expansion, state.design.points)
+            # An H that finds nothing new for the weights must give way to their own.
+            news = problem.sensitivity_at(dual.peaks.points[:1], state.expansion.gradient)
+            is_steadied = state.gap(news[0]) > 2 * accuracy
+            self._best = min(self._best, dual, key=lambda found: found.upper)
+            self._lower = max(self._lower, state.level)
+            gap = max(min(gap, dual.upper - state.level), self._tolerance)
+            support = self._next_support(state, dual, gap)
+
+    def _next_support(self, state: Iterate, dual: _Dual, gap: float) -> Particles:
+        weights = state.design.weights
+        is_useful = (weights * len(weights) > _LIGHT) | (state.sensitivity > 1 - 2 * gap)
+        order = (weights * is_useful).argsort(descending=True)
+        kept = state.design.keep(order[: min(int(is_useful.sum()), _SUPPORT)])
+        new = torch.cat([kept.points, dual.peaks.points, self._crossed(kept, dual)])
+        return kept.blend(Particles.equal(new), TUNING.barrier_share * gap)
 
     def _first_support(self) -> Particles:
         """Return the sheet's own units, made feasible, and enough random ones to estimate all."""
@@ -163,21 +192,25 @@ class _Bound:
         return _Dual(matrix, expansion, Peaks(points, values))
 
     def _confirmed(self, dual: _Dual) -> _Dual:
-        """Search thoroughly, and again for as long as that finds a higher unit."""
+        """Search thoroughly, and again while that finds much more. The last rise is a margin."""
         for _ in range(_CONFIRMATIONS):
             before, dual = dual.upper, self._priced(*dual[:2], dual.peaks.points, thorough=True)
             if clock.should_stop():
                 return dual
-            if dual.upper <= before + 1e-4 * max(dual.upper - self._level, 0) + _ACCURACY:
+            if dual.upper - before <= self._wanted(dual) / 2:
                 break
-        return dual._replace(is_confirmed=True)
+        return dual._replace(margin=max(dual.upper - before, 0.0))
+
+    def _wanted(self, dual: _Dual) -> float:
+        """Return how far above the best weights the bound may stay."""
+        return max(self._tolerance / 2, _SHARE_OF_LOSS * min(dual.upper - self._level, 1.0))
 
     def _crossed(self, support: Particles, dual: _Dual) -> Tensor:
         """Return heavy points in which some variants have their best units.
 
         With several variants these let the weights treat them separately.
         """
-        parts: Sequence[Tensor] = [
+        parts = [
             torch.where(self._settings.random(*units.shape[:2], 1, 1) < 0.5, units[:1], units)[1:]
             for _, units in self._problem.split(
                 torch.cat([dual.peaks.points[:1], support.points[:_CROSSED]])

@@ -23,9 +23,9 @@ from .sections import Sections
 from .settings import Settings
 
 # Work for the population, in rough nanoseconds, and for polishing its best.
-_WORK, _POLISH_WORK = 1.4e9, 6e8
+_WORK, _POLISH_WORK = 1.8e9, 6e8
 # The population is as large as leaves so many legs of tabu search, each of at least so many steps.
-_WALKERS, _LEGS, _LEG = 48, 7, 40
+_WALKERS, _LEGS, _LEG = 48, 9, 40
 # After each leg, this share of the walkers gives way to copies of the best; and this share of every
 # walker's runs is drawn afresh.
 _CULLED, _KICKED = 0.25, 0.05

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..exact.restrictions import Rules
+from ..runtime import clock
 from ..spaces.base import Space
 from ..spaces.box import Box
 from ..spaces.levels import Levels
@@ -14,8 +15,10 @@ from ..spaces.polyhedron import section_step
 from ..spaces.product import Product
 from ..tensors import indices
 
-# Relinearisations of a curved boundary. Where the section is a single point, each halves the way.
-_STEPS = 20
+# Relinearisations of a curved boundary. More are needed only where the section is a mere point.
+_STEPS = 7
+# Rough nanoseconds for one projection onto a region or a list, and for each coordinate in it.
+_CALL_WORK, _ENTRY_WORK = 6e5, 40
 # Rows of a list among which the nearest is sought, and roundings of a point that are tried.
 _ROWS, _ROUNDINGS = 16, 12
 # An odd number with well mixed bits, for hashing.
@@ -114,6 +117,7 @@ class _Part:
         if self.is_plain:
             points = targets.clamp(self._low, self._high)
             return points, ((points == targets) | movable).all(1)
+        clock.spend(_CALL_WORK / 2 + _ENTRY_WORK * targets.numel())
         if self._rows is not None:
             points, is_placed = self._among_rows(targets, torch.zeros_like(movable), 1)
             if movable.any() and not is_placed.all():
@@ -127,6 +131,7 @@ class _Part:
     def _among_rows(self, targets: Tensor, movable: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return the nearest of `count` rows among those that agree in the other factors."""
         assert self._rows is not None
+        clock.spend(_ENTRY_WORK / 10 * count * targets.numel())
         if (mask := tuple(movable.tolist())) not in self._sorted:
             self._sorted[mask] = _keys(self._rows * ~movable).sort(stable=True)
         (keys, order), wanted = self._sorted[mask], _keys(targets * ~movable)
@@ -150,6 +155,7 @@ class _Part:
             if len(rows) == 0:
                 break
             here = points[rows]
+            clock.spend(_CALL_WORK + _ENTRY_WORK * here.numel() * space.dim)
             # Faces that are found by probing are known only on the boundary.
             foot = space.project(here) if type(space).faces is Space.faces else here
             normals, slack = space.faces(foot)

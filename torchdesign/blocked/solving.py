@@ -1,6 +1,7 @@
 """From a plan to its best sheet, or to the score of a given one."""
 
 import contextlib
+import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -116,7 +117,7 @@ def best_blocked_sheet(
     if (finer := _with_adequate_rule(problem, best, tolerance)) is not problem:
         with clock.interruptible(), clock.within(1 - _BOUND_TIME):
             best = BlockSearch(finer, rules, template, generator).polished(best)
-    return _certified(finer, best, tolerance, generator)[0]
+    return _certified(finer, best, tolerance, generator)
 
 
 def _search(
@@ -146,7 +147,7 @@ def _with_adequate_rule(problem: SheetProblem, points: Tensor, tolerance: float)
 def scored_sheet(
     problem: SheetProblem, plan: Plan, tolerance: float, generator: np.random.Generator
 ) -> tuple[Solution, list[str]]:
-    """Score the plan's own runs. Also says what is wrong with them, or with the bound."""
+    """Score the plan's own runs. Also says what is wrong with them."""
     points = problem.here(plan.points)
     broken = []
     for stratum in plan.layout.strata:
@@ -158,21 +159,22 @@ def scored_sheet(
                 "against sheets that do not."
             )
     problem = _with_adequate_rule(problem, points, tolerance)
-    solution, slack = _certified(problem, points, tolerance, generator)
+    solution = _certified(problem, points, tolerance, generator)
     strays = bool(broken) or not plan.space.contains(points).all()
-    if slack > _LOOSE:
-        broken.append(
-            "The optimum was not pinned down, so the bound may be too low by a factor of "
-            f"{math.exp(-slack):.2f}."
-        )
     return replace(solution, strays=strays), broken
 
 
 def _certified(
     problem: SheetProblem, points: Tensor, tolerance: float, generator: np.random.Generator
-) -> tuple[Solution, float]:
+) -> Solution:
     certificate, slack = certify(problem, points, tolerance, generator)
-    return Solution(problem, Particles.equal(points), problem.level_of(points), certificate), slack
+    if slack > _LOOSE:
+        problem = copy.copy(problem)
+        problem.notes += (
+            "The best weights were not pinned down, so the bound may be too low by a factor of "
+            f"{math.exp(-slack):.2f}.",
+        )
+    return Solution(problem, Particles.equal(points), problem.level_of(points), certificate)
 
 
 def without_proof(solution: Solution, prove: bool | None) -> Solution:

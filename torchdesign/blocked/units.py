@@ -15,7 +15,7 @@ from ..information import moment_root
 from ..objectives.problem import Problem
 from ..runtime import clock
 from ..tensors import distinct, in_chunks, indices
-from .exchange import Exchange
+from .exchange import STEP_COST, Exchange
 from .flow import flow
 from .held import redrawn, settled
 from .held_exchange import improve_held
@@ -26,9 +26,9 @@ from .structure import Structure, components
 
 # Searches for the best unit of one shape: in a quick pass, and in a thorough one. Each variant
 # gets at least the third number, and in the second so many try every site.
-_QUICK, _THOROUGH, _LEAST, _COMPLETE = 48, 128, 3, 4
+_QUICK, _THOROUGH, _LEAST, _COMPLETE = 32, 96, 3, 4
 # Gradient steps in each kind of pass, and the gain at which they stop.
-_QUICK_FLOW, _THOROUGH_FLOW = (8, 1e-7), (150, 1e-11)
+_QUICK_FLOW, _THOROUGH_FLOW = (8, 1e-7), (60, 1e-11)
 
 
 def nestings(layout: Layout) -> list[Layout]:
@@ -108,6 +108,7 @@ class Shape:
         return known[:wanted], values[:wanted] * share
 
     def _traces(self, gradient: Tensor, units: Tensor) -> Tensor:
+        clock.spend(STEP_COST / 4 + 20 * units[..., 0].numel() * self._problem.cost)
         return Sensitivity(gradient).levels(matrices(self._problem, self.structure, units))
 
     def _ranked(self, gradient: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
@@ -145,7 +146,7 @@ class Shape:
                     self._settings.sections,
                     structure,
                     gain,
-                    count * (1 + 3 * thorough),
+                    count * (1 + thorough),
                 )[0]
             )
         return torch.cat(found)
