@@ -30,7 +30,7 @@ SOLVES = {
     ),
     "swarm": lambda: td.particle_swarm(*cube(2), "E", swarm=5, steps=5),
     "blocks": lambda: td.optimal_design(
-        *cube(2), runs=12, blocks=td.Blocks(4, hold="x1"), covariates={"u": range(12)}
+        "quadratic", cube(2)[1], blocks=td.Blocks(4, hold="x1"), covariates={"u": range(12)}
     ),
     "fixed": lambda: td.optimal_design(
         "linear", td.Ball(2), "I", runs=4, blocks=td.Blocks(2, ratio=float("inf")), snap=0.1

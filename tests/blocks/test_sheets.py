@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -111,19 +110,24 @@ def irregular():
     return pd.DataFrame({"plot": plot, "w": w, "s": s, "y": noise})
 
 
-def test_standard_errors_are_those_of_a_mixed_model_at_its_fitted_variances(irregular):
-    rows = oracle.quadratic(irregular[["w", "s"]])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        fit = sm.MixedLM(irregular.y.to_numpy(), rows, irregular["plot"]).fit(reml=False)
-    blocks = td.Blocks(hold="w", ratio=fit.cov_re[0, 0] / fit.scale, name="plot")
-    report = td.evaluate(
-        irregular, "quadratic", cube("w", "s"), blocks=blocks, noise=fit.scale**0.5
+def test_standard_errors_are_those_of_generalised_least_squares(irregular):
+    blocks = td.Blocks(hold="w", ratio=2.5, name="plot")
+    report = td.evaluate(irregular, "quadratic", cube("w", "s"), blocks=blocks, noise=3)
+    matrix = information(oracle.quadratic(irregular[["w", "s"]]), irregular, plot=2.5)
+    assert report.standard_errors.tolist() == pytest.approx(
+        3 * np.linalg.inv(matrix).diagonal() ** 0.5
     )
-    exact = np.linalg.inv(information(rows, irregular, plot=blocks.ratio)).diagonal() * fit.scale
-    assert report.standard_errors.tolist() == pytest.approx(np.sqrt(exact))
-    # statsmodels inverts the observed information, in which the variances are not quite apart.
-    assert report.standard_errors.tolist() == pytest.approx(fit.bse_fe, rel=0.03)
+
+
+def test_standard_errors_are_those_of_a_mixed_model_at_its_fitted_variances():
+    """The plots are balanced, so the observed information of statsmodels is the expected one."""
+    generator, plot = np.random.default_rng(1), np.repeat(range(9), 3)
+    frame = pd.DataFrame({"plot": plot, "w": plot % 3 - 1, "s": [-1, 0, 1] * 9})
+    y = 2 * generator.normal(size=9)[plot] + generator.normal(size=27)
+    fit = sm.MixedLM(y, oracle.quadratic(frame[["w", "s"]]), plot).fit()
+    blocks = td.Blocks(hold="w", ratio=fit.cov_re[0, 0] / fit.scale, name="plot")
+    report = td.evaluate(frame, "quadratic", cube("w", "s"), blocks=blocks, noise=fit.scale**0.5)
+    assert report.standard_errors.tolist() == pytest.approx(fit.bse_fe, rel=1e-5)
 
 
 def test_fixed_blocks_give_the_errors_of_least_squares_with_indicators(irregular):

@@ -77,7 +77,7 @@ def redrawn(
         for _ in range(_DRAWS):
             if not waiting.any():
                 break
-            drawn = settings.at_marks(settings.drawn(*designs.shape[:2]))
+            drawn = settings.starts(*designs.shape[:2])
             if tier is None:
                 targets = torch.where(columns, drawn, designs).flatten(0, 1)
                 points, good = sections.place(targets, columns, ~structure.pinned)

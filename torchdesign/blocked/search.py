@@ -61,7 +61,8 @@ class BlockSearch:
         self._leg = max(_LEG, len(template) // 2)
         affordable = (_WORK / (_LEGS * self._leg) - STEP_COST) / self._exchange.cost
         self._count = max(1, min(_WALKERS, self._exchange.most_designs, int(affordable)))
-        self._template, self._walkers = template, template[None]
+        self._walkers = self._structure.tied(template[None])
+        self._template = self._walkers[0]
         self.best, self._level, self._began = template, math.nan, 0.0
 
     def random_sheets(self, count: int = _WALKERS) -> Tensor:

@@ -93,6 +93,12 @@ class Settings:
         """Return (*shape, d) random sites."""
         return self.sites[torch.searchsorted(self._odds, self.random(*shape) * self._odds[-1])]
 
+    def starts(self, *shape: int) -> Tensor:
+        """Return random sites, moved to their marks. Constraints make half of those stay put."""
+        drawn = self.drawn(*shape)
+        stays = ~self.sections.is_plain & (self.random(*drawn.shape) < 0.5)
+        return drawn.where(stays, self.at_marks(drawn))
+
     def at_marks(self, points: Tensor, radius: float = math.inf) -> Tensor:
         """Move each setting to its nearest mark within `radius`, feasible or not."""
         points = points.clone()
@@ -146,7 +152,7 @@ class Settings:
         if axes < int(columns.sum()):
             return _FROM_TABLE
         is_tied = not self.sections.is_plain[columns].all()
-        return _WHOLE * (axes > 1 and (is_tied or self._degree is None))
+        return _WHOLE * (is_tied or (axes > 1 and self._degree is None))
 
     def _values(self, axis: int, own: Tensor) -> Tensor:
         """Return (p, j) drawn values of a factor, where its marks are too many or too few."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -10,15 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..approximate.optimum import solve
 from ..approximate.posing import pose
 from ..approximate.prior_rule import with_adequate_rule
+from ..approximate.proving import with_proof
+from ..approximate.tuning import Goal
 from ..blocks import plural
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..errors import InputError, ModelError, NotEstimableError, listing
 from ..exact.restarts import WIDEST_RULE
 from ..exact.restrictions import Rules
-from ..objectives.problem import Particles
+from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from ..runtime.clock import Clock
 from ..runtime.parallel import run_tasks
@@ -33,6 +37,8 @@ from .structure import Structure
 
 # The search leaves this share of the time to the bound.
 _BOUND_TIME = 0.3
+# The accuracy of a solve without blocks that shows where to look, and its share of the time.
+_ROUGH, _LANDMARK_TIME = 1e-3, 0.2
 # A later search must be better by so much, in log information.
 _BETTER = 1e-7
 # A bound that may be this much too low is worth a remark.
@@ -45,15 +51,8 @@ def pose_plan(
     """Bind a problem with blocks or covariates. The runs in `scored` are settled already."""
     layout, runs = plan.layout, len(plan.points)
     _refuse_worst_cases(criterion)
-    problem = pose(
-        model,
-        plan.space,
-        criterion,
-        runs=runs,
-        scored=scored if len(scored) else None,
-        precision=precision,
-        fixed_blocks=any(stratum.is_fixed for stratum in layout.strata),
-    )
+    posed = functools.partial(pose, model, plan.space, criterion, runs=runs, precision=precision)
+    problem = posed(scored=scored if len(scored) else None)
     is_correlated = any(stratum.ratio for stratum in layout.strata)
     if is_correlated and any(basis.model.is_weighted() for basis in problem.objective.bases):
         raise ModelError(
@@ -61,10 +60,30 @@ def pose_plan(
             "does not have: its information with block effects has no exact form. Put the blocks "
             "in the model as a covariate, or use ratio=0 to hold factors without a block effect"
         )
+    landmarks = _landmarks(problem).cpu()
+    scored = torch.cat([scored, landmarks])
+    is_fixed = any(stratum.is_fixed for stratum in layout.strata)
+    if is_fixed or len(landmarks):
+        problem = posed(scored=scored if len(scored) else None, fixed_blocks=is_fixed)
     like = problem.regression.anchors
     sheet = SheetProblem(problem, Structure(layout, plan.space.factors, runs, plan.old, runs, like))
     sheet.notes = (*absorption_notes(sheet), *plan.notes)
     return sheet
+
+
+def _landmarks(problem: Problem) -> Tensor:
+    """Return the optimal points without blocks, if a curve may have peaks that samples miss.
+
+    That solve has a proof where one is cheap, which finds peaks however narrow.
+    """
+    bases, space = problem.objective.bases, problem.space
+    is_polynomial = all(basis.model.polynomial_degree() is not None for basis in bases)
+    if is_polynomial or space.size is not None or clock.should_stop():
+        return problem.regression.anchors[:0]
+    goal, generator = Goal(_ROUGH, is_yardstick=True), np.random.default_rng(0)
+    with clock.aside(), clock.interruptible(), clock.within(_LANDMARK_TIME):
+        return with_proof(solve(problem, goal, generator), goal, None, generator).design.points
+    return problem.regression.anchors[:0]
 
 
 def _refuse_worst_cases(criterion: Criterion) -> None:
