@@ -75,7 +75,7 @@ def test_covariates_are_compared_with_the_best_weights_on_each_unit():
 
 def test_a_narrow_peak_counts_in_the_bound_of_a_sheet_that_misses_it():
     model = td.Nonlinear(
-        "a + b*x + c*(1 + 9*exp(-((x - 0.3)/0.002)^2))*x^2", dict.fromkeys("abc", 1)
+        "a + b*x + c*(1 + 15*exp(-((x - 0.3)/0.002)^2))*x^2", dict.fromkeys("abc", 1)
     )
     space, blocks = td.Box({"x": (-1, 1)}), td.Blocks(3, ratio=math.inf)
     best = td.optimal_design(model, space, runs=6, blocks=blocks)
