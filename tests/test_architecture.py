@@ -21,6 +21,7 @@ LAYERS = [
         "intervals",
         "tables",
         "blocks",
+        "subjects",
         "design",
     ),
     *(

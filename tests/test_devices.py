@@ -9,6 +9,7 @@ import torchdesign as td
 from tests.support import DOSE, EMAX, Harmonic, cube
 
 PRIOR, TIME = {"ed50": Uniform(5.0, 50.0)}, td.Box({"t": (0, 2)})
+PAIRS = td.Schedule(TIME, 2, gap=0.1)
 SOLVES = {
     "E": lambda: td.optimal_design(*cube(6), "E"),
     "exact": lambda: td.optimal_design(*cube(2), "SP", runs=19, existing=[[0, 0]]),
@@ -34,6 +35,12 @@ SOLVES = {
     ),
     "fixed": lambda: td.optimal_design(
         "linear", td.Ball(2), "I", runs=4, blocks=td.Blocks(2, ratio=float("inf")), snap=0.1
+    ),
+    "subjects": lambda: td.optimal_design(
+        td.Population(td.Nonlinear("exp(-k*t)", {"k": 1}), PAIRS, {"k": 0.1}, additive=0.1),
+        PAIRS,
+        runs=4,
+        max_points=1,
     ),
     "evaluate": lambda: td.evaluate([0, 20, 150], EMAX, DOSE),
 }

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
         SpaceError,
     )
     from .information import information_matrix
-    from .models import GLM, ODE, Dose, Formula, Nonlinear, ResponseSurface
+    from .models import GLM, ODE, Dose, Formula, Nonlinear, Population, ResponseSurface
     from .paper.flow import particle_flow
     from .paper.swarm import particle_swarm
     from .planning import fewest_runs
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from .report.result import Result
     from .report.status import Status
     from .runtime.progress import History
-    from .spaces import Ball, Box, Candidates, Levels, Simplex, Space
+    from .spaces import Ball, Box, Candidates, Levels, Schedule, Simplex, Space
     from .sweeps import sweep
     from .tables.reading import File
 
@@ -82,8 +82,10 @@ __all__ = [
     "Nonlinear",
     "NotEstimableError",
     "PhiOptimality",
+    "Population",
     "ResponseSurface",
     "Result",
+    "Schedule",
     "Simplex",
     "SolverError",
     "Space",

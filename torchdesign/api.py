@@ -12,17 +12,18 @@ from .approximate.optimum import assess, solve_accurately
 from .approximate.posing import pose
 from .approximate.proving import with_proof
 from .approximate.tuning import Goal
-from .blocked.arguments import Plan, plan_sheet, read_sheet, sheet_rules
+from .blocked.arguments import LayoutRules, Plan, plan_sheet, read_sheet
 from .blocked.solving import best_blocked_sheet, pose_plan, scored_sheet, without_proof
 from .blocks import Layout
 from .certify.solution import Solution
 from .criteria.names import as_criterion
 from .design import MAX_RUNS, Design
 from .errors import DesignWarning, InputError
-from .exact.restarts import best_sheet, check_runs
+from .exact.restarts import Effort, best_sheet, check_runs
 from .exact.restrictions import Rules
 from .exact.round_settings import advice
-from .objectives.problem import Particles
+from .models.pooled import Groups
+from .objectives.problem import Particles, Problem
 from .report.claims import efficiency_sentence
 from .report.evaluation import Evaluation, make_evaluation, read_design
 from .report.result import Result, make_result, with_layout
@@ -46,6 +47,8 @@ _YARDSTICK = Goal(2e-7, is_yardstick=True)
 _LOOSE_YARDSTICK = 1e-4
 # Its share of the time, if the worst cases of the designs must be searched for afterwards.
 _YARDSTICK_TIME = 0.4
+# Under a limit on points, the free weights get this share of the time.
+_FREE_TIME = 0.6
 # Each restart takes a second or so, and all are listed before the first begins.
 _MAX_RESTARTS = 100_000
 
@@ -70,6 +73,8 @@ def optimal_design(
     prior_precision: Any = None,
     blocks: Any = None,
     covariates: Any = None,
+    max_points: int | None = None,
+    groups: Any = None,
 ) -> Result:
     """Find the best design for `model` on `space`, with a lower bound on its efficiency.
 
@@ -85,6 +90,9 @@ def optimal_design(
     - `blocks`: a `Blocks`, or a list of them, for runs that come in days, batches or plots.
     - `covariates`: a table with a row for each run, whose columns are given and not chosen.
 
+    `max_points` limits the distinct points, which on a `Schedule` are groups of subjects. `groups`
+    is a table of given groups, with their sizes, which share all the factors that it leaves out.
+
     After `time_limit` seconds, or Ctrl-C, the best design so far is returned. `progress` forces
     the progress bar on or off.
 
@@ -95,60 +103,80 @@ def optimal_design(
     restarts, n_jobs = as_count(restarts, "restarts", most=_MAX_RESTARTS), check_jobs(n_jobs)
     if not 1e-12 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 1e-12 and below 1, not {tolerance}")
-    plan = None
-    if _has_layout(None, blocks, covariates):
-        runs = None if runs is None else as_count(runs, "runs")
-        plan = plan_sheet(check_space(space), runs, blocks, covariates, _design_of(existing))
-        runs = len(plan.points) - plan.old
+    runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
+    space, criterion, plan, pool = check_space(space), as_criterion(criterion), None, None
+    if groups is not None:
+        if any(option is not None for option in (existing, blocks, covariates, max_points)):
+            raise InputError("groups cannot go with existing, blocks, covariates or max_points")
+        pool = Groups(groups, space, runs)
+        model, space, runs, max_points = pool.pooled(model), pool.shared, pool.runs, 1
+    elif _has_layout(None, blocks, covariates):
+        plan = plan_sheet(space, runs, blocks, covariates, _design_of(existing))
+        space, runs = plan.space, len(plan.points)
     if runs is None and not (replicates and all(o is None for o in (existing, min_distance, snap))):
         raise InputError(
             "existing, replicates, min_distance and snap need runs=, the number of new runs"
         )
     if runs is None and prior_precision is not None:
         raise InputError("prior_precision needs runs=, since a prior counts for less beside more")
-    runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
-    criterion, progress = (
-        as_criterion(criterion),
-        progress if progress is None else as_flag(progress, "progress"),
+    progress = progress if progress is None else as_flag(progress, "progress")
+    effort = Effort(
+        tolerance, seed, restarts, n_jobs, prove if prove is None else as_flag(prove, "prove")
     )
-    prove = prove if prove is None else as_flag(prove, "prove")
     with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress) as watch:
+        rules = (Rules if plan is None else LayoutRules)(
+            space, replicates, min_distance, snap, max_points
+        )
         if plan is None:
-            rules = Rules(check_space(space), replicates, min_distance, snap)
             old = _read_existing(existing, space)
-            options = {"existing": old, "runs": runs, "prove": prove, "precision": prior_precision}
+            options = {
+                "existing": old,
+                "runs": runs,
+                "prove": effort.prove,
+                "precision": prior_precision,
+            }
             problem = clock.insist(lambda: pose(model, space, criterion, **options))
-        if plan is not None:
-            rules = sheet_rules(plan, replicates, min_distance, snap)
+            problem.yardstick += " on shared settings" * (pool is not None)
+            solution = _best_design(problem, runs, rules, effort, watch)
+        else:
             old_runs = plan.points[: plan.old]
             sheet = clock.insist(pose_plan, model, plan, criterion, prior_precision, old_runs)
-            solution = best_blocked_sheet(
-                sheet, plan, rules, tolerance, seed, restarts, n_jobs, watch.record
-            )
-            solution = without_proof(solution, prove)
-        elif runs is None:
-            goal, generator = Goal(tolerance), np.random.default_rng(seed)
-            solution = solve_accurately(problem, goal, generator, watch.record)
-            solution = with_proof(solution, goal, prove, generator, watch.record)
-        else:
-            check_runs(problem, runs, rules)
-            solution = best_sheet(
-                problem, runs, rules, tolerance, seed, restarts, n_jobs, watch, prove
-            )
+            solution = best_blocked_sheet(sheet, plan, rules, effort, watch.record)
         clock.insist(_check_integral, solution)
         hint = ""
         if plan is None and runs is not None:
             with clock.aside(), clock.interruptible():
                 hint = advice(solution, rules)
-        status, total = _status(solution, tolerance, runs), len(plan.points) if plan else runs
-        result = clock.insist(make_result, solution, criterion, status, watch, total, plan is None)
-        result = (
-            with_layout(result, plan.layout, plan.old) if plan else replace(result, advice=hint)
-        )
+        limit = rules.max_points if len(solution.design.points) == rules.max_points else None
+        status = _status(solution, tolerance, is_search=bool(runs or limit))
+        result = clock.insist(make_result, solution, criterion, status, watch, runs, plan is None)
+    result = replace(result, advice=hint, _max_points=limit)
+    if plan is not None:
+        result = with_layout(result, plan.layout, plan.old)
+    if pool is not None:
+        result = replace(result, design=pool.design(result.design), _space=pool.space)
     if result.status not in (Status.CONVERGED, Status.FINISHED):
         message = f"{result.status.value} {efficiency_sentence(solution, None)}"
         warnings.warn(message, DesignWarning, stacklevel=2)
     return result
+
+
+def _best_design(
+    problem: Problem, runs: int | None, rules: Rules, effort: Effort, watch: Progress
+) -> Solution:
+    """Return the best weights, those on few points, or the best sheet of independent runs."""
+    if runs is not None or rules.max_points is not None:
+        check_runs(problem, runs, rules)
+    if runs is not None:
+        return best_sheet(problem, runs, rules, effort, watch)
+    goal, generator = Goal(effort.tolerance), np.random.default_rng(effort.seed)
+    listener = watch.record if rules.max_points is None else watch.show
+    with clock.within(1.0 if rules.max_points is None else _FREE_TIME):
+        solution = solve_accurately(problem, goal, generator, listener)
+        solution = with_proof(solution, goal, effort.prove, generator, listener)
+    if rules.max_points is None or len(solution.design.points) <= rules.max_points:
+        return solution
+    return best_sheet(solution.problem, None, rules, effort, watch, solution)
 
 
 def _design_of(source: Any) -> Any:
@@ -163,10 +191,10 @@ def _has_layout(source: Any, blocks: Any, covariates: Any) -> bool:
     return has_blocks or covariates is not None or bool(own.covariates)
 
 
-def _status(solution: Solution, tolerance: float, runs: int | None) -> Status:
+def _status(solution: Solution, tolerance: float, is_search: bool) -> Status:
     if solution.meets(tolerance) and not clock.current().interrupted:
         return Status.CONVERGED
-    return cut_off_status() or (Status.STALLED if runs is None else Status.FINISHED)
+    return cut_off_status() or (Status.FINISHED if is_search else Status.STALLED)
 
 
 def _check_integral(solution: Solution) -> None:

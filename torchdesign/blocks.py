@@ -205,12 +205,17 @@ def as_blocks(given: Any, factors: Factors) -> list[Blocks]:
     return listed
 
 
-def strata_in(table: Table, blocks: Sequence[Blocks]) -> list[Stratum | None]:
+def strata_in(
+    table: Table, blocks: Sequence[Blocks], rows: Sequence[int] | None = None
+) -> list[Stratum | None]:
     """Read each of the `blocks` from its column of a table; `None` if there is none."""
     found: list[Stratum | None] = []
     for given in blocks:
         position = table.find(given.name)
-        stratum = None if position is None else given.labelled(table.groups(position))
+        labels = [] if position is None else table.groups(position)
+        stratum = (
+            given.labelled(labels[row] for row in rows or range(len(labels))) if labels else None
+        )
         count = len(given.blocks) if isinstance(given.blocks, tuple) else given.blocks
         for outer in filter(None, found[::-1]):
             # Subplots are often numbered afresh in each whole plot, which their count gives away.

@@ -13,6 +13,7 @@ from torch import Tensor
 from .blocks import Layout, as_blocks, strata_in
 from .errors import DesignWarning, InputError, listing
 from .factors import Factors, HasFactors, default_names
+from .subjects import blank_spare_times, long_form, read_subjects
 from .tables.labelled import is_pandas, is_table
 from .tables.markup import html_page, html_table, text_table
 from .tables.table import Table
@@ -32,7 +33,7 @@ _ALL_DIGITS = 17
 _PRINTED, _IN_NOTEBOOKS = (31, 20), (100, 50)
 # A sheet with blocks has a line for each run, and is shown whole up to so many.
 _BLOCKED = 64
-_COUNTS = ("runs", "replicates")
+_COUNTS = ("runs", "replicates", "subjects")
 
 
 class Design:
@@ -139,11 +140,14 @@ class Design:
     def _like(self, points: Tensor, weights: Any, runs: int | None) -> "Design":
         return Design(points, weights, runs=runs, space=self if self._named else None)
 
-    def to_frame(self, *, randomize: bool = False, seed: int | None = None) -> "pd.DataFrame":
+    def to_frame(
+        self, *, randomize: bool = False, seed: int | None = None, long: bool = False
+    ) -> "pd.DataFrame":
         """Return one row for each run or, if approximate, each point with a `weight` column.
 
         `randomize` shuffles the rows: afresh each time, unless a `seed` is given. Blocks are
         shuffled whole, with their labels, and runs inside them. Covariates keep their order.
+        For the subjects of a `Schedule`, `long` gives a row for each sample.
         """
         import pandas as pd
 
@@ -165,11 +169,20 @@ class Design:
             else:
                 order = np.random.default_rng(seed).permutation(len(frame))
             frame = frame.iloc[order].reset_index(drop=True)
-        return frame
+        if self.factors.sampling is not None:
+            blank_spare_times(frame, self.factors.sampling)
+        return self.lengthened(frame) if as_flag(long, "long") else frame
 
-    def save(self, path: Any, *, randomize: bool = False, seed: int | None = None) -> None:
+    def lengthened(self, frame: "pd.DataFrame") -> "pd.DataFrame":
+        """Return a frame of subjects, or of groups with weights, with a row for each sample."""
+        unit = spare_name("group" if self.runs is None else "subject", self.factors)
+        return long_form(frame, self.factors, unit)
+
+    def save(
+        self, path: Any, *, randomize: bool = False, seed: int | None = None, long: bool = False
+    ) -> None:
         """Write `to_frame` as CSV, TSV or xlsx, by the suffix, to read back exactly."""
-        save_frame(self.to_frame(randomize=randomize, seed=seed), path)
+        save_frame(self.to_frame(randomize=randomize, seed=seed, long=long), path)
 
     @classmethod
     def from_frame(cls, frame: Any, space: HasFactors, *, blocks: Any = None) -> "Design":
@@ -183,18 +196,21 @@ class Design:
                 f"expected the space that the table's columns belong to, not {space!r}"
             )
         words = [label for labels in space.factors.labels.values() for label in labels]
-        table = Table(frame, space.factors.names, words)
-        points = table.points(space.factors)
+        sampling = space.factors.sampling
+        table = Table(frame, [*space.factors.names, *([sampling.time] if sampling else [])], words)
+        points, rows = (
+            read_subjects(table, space.factors) if sampling else (table.points(space.factors), None)
+        )
         position = table.find(spare_name("weight", space.factors))
         listed = as_blocks(blocks, space.factors)
         if position is None:
             _warn_of_counts(table, space.factors)
-            pairs = zip(listed, strata_in(table, listed), strict=True)
+            pairs = zip(listed, strata_in(table, listed, rows), strict=True)
             strata = tuple(found or given.stratum(len(points)) for given, found in pairs)
             return cls(points, space=space).laid_out(Layout(strata))
         if listed:
             raise InputError("a design with blocks must be whole runs: drop the weight column")
-        weights = table.numbers(position)
+        weights = table.numbers(position)[rows or slice(None)]
         if not math.isclose(weights.sum(), 1, abs_tol=_WEIGHT_SUM_SLACK):
             raise InputError(
                 f"column {table.headers[position]!r} sums to {float(weights.sum()):g}. If it "
@@ -217,14 +233,22 @@ class Design:
     def _shown(self, whole: int, part: int) -> tuple[list[str], list[tuple[str, ...]], str]:
         """Return the header, the rows, and a note if only a `part` of them is shown."""
         header = [*self.factors.names]
-        header.append(spare_name("weight" if self.runs is None else "runs", self.factors))
+        noun = "subjects" if self.factors.sampling else "runs"
+        header.append(spare_name("weight" if self.runs is None else noun, self.factors))
         amounts = (self.weights if self.runs is None else self.counts).tolist()
         shown = [f"{amount:.6f}" if self.runs is None else str(amount) for amount in amounts]
-        rows = list(zip(*self._cells(), shown, strict=True))
+        cells = self._cells()
+        if (sampling := self.factors.sampling) and sampling.has_lengths:
+            counts = self.points[:, self.factors.index(sampling.COUNT)].tolist()
+            for place, column in enumerate(map(self.factors.index, sampling.names)):
+                cells[column] = [
+                    c * (n > place) for c, n in zip(cells[column], counts, strict=True)
+                ]
+        rows = list(zip(*cells, shown, strict=True))
         if self.layout:
             labels = [[str(label) for label in stratum.labels] for stratum in self.layout.strata]
             header = [*(stratum.name for stratum in self.layout.strata), *header[:-1]]
-            rows, whole = list(zip(*labels, *self._cells(), strict=True)), max(whole, _BLOCKED)
+            rows, whole = list(zip(*labels, *cells, strict=True)), max(whole, _BLOCKED)
         if len(rows) <= whole:
             return header, rows, ""
         return header, rows[:part], f"... {len(rows) - part} more points: see .to_frame()"
@@ -309,5 +333,5 @@ def as_design(source: Any, space: HasFactors) -> Design:
         points = source.points
     else:
         frame = Design(source.points, space=source).to_frame()
-        points = Table(frame).points(ours)
+        points = Design.from_frame(frame, space).points
     return Design(points, source.weights, runs=source.runs, space=space)

@@ -1,8 +1,9 @@
 """The names and levels that give the columns of a points tensor their meaning."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -12,6 +13,35 @@ from .errors import InputError, unknown_name
 # Relative rounding of a float32 and of a spreadsheet's 15 digits; and the share of a factor's range
 # beyond which a difference is never taken for the former.
 _SINGLE, _DOUBLE, _SHARE = 2e-7, 1e-14, 1e-5
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The `count` columns that are one subject's values of the factor `time`.
+
+    If it `has_lengths`, a further factor counts the samples, and the spare columns rest at `end`.
+    """
+
+    COUNT: ClassVar[str] = "samples"
+
+    time: str
+    count: int
+    has_lengths: bool = False
+    end: float = 0.0
+    #: The space of a single sample.
+    space: Any = field(default=None, repr=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of the times."""
+        return default_names(self.count, f"{self.time}_")
+
+    @classmethod
+    def among(cls, factors: "Factors", time: str) -> "Sampling":
+        """Return the factors' own sampling, or else the one that their names show."""
+        count = next(n for n in itertools.count() if f"{time}_{n + 1}" not in factors.names)
+        own = factors.sampling
+        return own if own and own.time == time else cls(time, count, cls.COUNT in factors.names)
 
 
 @dataclass(frozen=True)
@@ -26,6 +56,8 @@ class Factors:
     levels: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     #: The factors whose labels, "True" and "False", were given as booleans.
     booleans: frozenset[str] = frozenset()
+    #: In a schedule, the columns that are times.
+    sampling: Sampling | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         seen = set()
@@ -41,6 +73,19 @@ class Factors:
         if name not in self.names:
             raise InputError(unknown_name(name, self.names, "factor"))
         return self.names.index(name)
+
+    def only(self, names: Sequence[str]) -> "Factors":
+        """Return some of these factors."""
+        labels = {name: own for name, own in self.labels.items() if name in names}
+        levels = {name: own for name, own in self.levels.items() if name in names}
+        is_whole = self.sampling is not None and set(self.sampling.names) <= set(names)
+        sampling = self.sampling if is_whole else None
+        return Factors(tuple(names), labels, levels, self.booleans & set(names), sampling)
+
+    def expanded(self, names: Iterable[str]) -> list[tuple[str, str]]:
+        """Pair each name with its factor or, for the time of a schedule, with each of them."""
+        times = {self.sampling.time: self.sampling.names} if self.sampling else {}
+        return [(name, own) for name in names for own in times.get(name, [name])]
 
     def columns(self, points: Tensor) -> dict[str, Tensor]:
         """Split (n, d) points into a mapping of name to (n,) column."""

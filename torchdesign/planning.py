@@ -89,7 +89,7 @@ def fewest_runs(
 def _check_options(options: dict[str, Any]) -> None:
     if "runs" in options:
         raise InputError("fewest_runs chooses the number of runs; give most= to limit it")
-    for name in ("blocks", "covariates"):
+    for name in ("blocks", "covariates", "groups"):
         if options.get(name) is not None:
             raise InputError(
                 f"{name} fix the number of runs, so fewest_runs cannot choose it: try each layout "
@@ -102,8 +102,7 @@ def _check_options(options: dict[str, Any]) -> None:
 
 def _weak(report: Evaluation, effects: Any, alpha: float, power: float) -> list[str]:
     """Return the effects that have too little power."""
-    freedom = report.degrees_of_freedom["residual"]
-    if freedom < 1 and not report.has_known_noise:
+    if not report.has_known_noise and report.degrees_of_freedom["residual"] < 1:
         return ["any effect"]
     found = report.power(effects, alpha=alpha)
     if isinstance(effects, numbers.Real):

@@ -29,9 +29,13 @@ SPACES = {
     "product": td.Simplex(["a", "b"]) * td.Ball(2),
     "mixed": (td.Box({"t": (0, 10)}) * td.Levels({"n": [1, 2, 4]})).where("t * n <= 12"),
     "own": Diamond(),
+    "schedule": td.Schedule(td.Box({"t": (0, 24)}), [(0, 4), (0, 12), (3, 12), (3, 24)], gap=0.5),
+    "arms": td.Schedule(td.Box({"t": (0, 24), "dose": (1, 2)}), 3),
+    "lengths": td.Schedule(td.Box({"t": (0, 24)}), [2, 4], gap=1),
+    "visits": td.Schedule(td.Levels({"t": range(60), "arm": ["a", "b"]}), 5, gap=2),
 }
 CONVEX = [name for name, space in SPACES.items() if space.convex]
-POLYTOPES = ["box", "simplex", "bounded simplex", "polytope", "plane", "cut simplex"]
+POLYTOPES = ["box", "simplex", "bounded simplex", "polytope", "plane", "cut simplex", "schedule"]
 seeds = st.integers(0, 10_000)
 
 
@@ -41,7 +45,15 @@ def around(space, seed, count=20):
 
 
 def test_convexity_is_recognised():
-    assert set(SPACES) - set(CONVEX) == {"ring", "levels", "many levels", "candidates", "mixed"}
+    assert set(SPACES) - set(CONVEX) == {
+        "ring",
+        "levels",
+        "many levels",
+        "candidates",
+        "mixed",
+        "lengths",
+        "visits",
+    }
 
 
 @pytest.mark.parametrize("name", SPACES)

@@ -1,5 +1,7 @@
 """Making a design short: merging near repeats, and dropping the points that M does not need."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,8 @@ from ..tensors import CHUNK, TINY, distinct, in_chunks, indices
 _DEPENDENT = 1e-13
 # A coordinate this near a round value, in unit coordinates, differs from it by solver error.
 _SNAP = 3e-6
+# Times that differ by this share differ by solver error, since the optimum is flat between them.
+_TOGETHER = 1e-4
 # Up to this many points `merge` and `reduce` are too quick to be worth cutting short.
 _QUICK = 1000
 # With more parameters `reduce` takes minutes, and the solver keeps under m(m + 1)/2 points anyway.
@@ -98,6 +102,7 @@ def without_repeats(problem: Problem, points: Tensor, radius: float, most: int) 
 
 def snap(problem: Problem, design: Particles) -> Particles:
     """Put coordinates that are all but at an end, the middle or zero exactly there."""
+    design = _gathered(problem, design)
     space, points = problem.space, design.points
     marks = problem.here(
         torch.stack(
@@ -117,6 +122,22 @@ def snap(problem: Problem, design: Particles) -> Particles:
     before, after = _vectors(problem, torch.cat([points, snapped])).chunk(2)
     harmless = (after - before).norm(dim=1) <= 30 * _SNAP * before.norm(dim=1)
     return Particles(torch.where(harmless[:, None], snapped, points), design.weights)
+
+
+def _gathered(problem: Problem, design: Particles) -> Particles:
+    """Give one time to the samples of a subject that are all but simultaneous."""
+    space, points = problem.space, design.points
+    if (sampling := space.factors.sampling) is None or space.size is not None:
+        return design
+    moved = points.clone()
+    for before, own in itertools.pairwise(map(space.factors.index, sampling.names)):
+        is_near = moved[:, own] - moved[:, before] < _TOGETHER * moved[:, own].abs()
+        moved[:, own] = moved[:, before].where(is_near, moved[:, own])
+    gathered = Particles(moved.where(space.contains(moved)[:, None], points), design.weights)
+    is_harmless = not torch.equal(gathered.points, points) and (
+        problem.score(gathered) >= problem.score(design) - _TOGETHER**2
+    )
+    return gathered if is_harmless else design
 
 
 def _vectors(problem: Problem, points: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ..exact.restrictions import Rules
 from ..factors import Factors, is_rounded
 from ..spaces.base import Space
 from ..spaces.candidates import Candidates
+from ..subjects import read_subjects
 from ..tables.labelled import is_pandas, is_table
 from ..tables.table import Table
 from ..tensors import as_flag, distinct
@@ -95,14 +96,20 @@ def read_sheet(source: Any, space: Space, blocks: Any, covariates: Any) -> Plan:
     return Plan(whole, points, Layout(tuple(strata), () if units is None else units.names))
 
 
-def sheet_rules(plan: Plan, replicates: Any, min_distance: Any, snap: Any) -> Rules:
-    """Return the rules that go with a layout, and refuse the others."""
-    if not as_flag(replicates, "replicates") or min_distance is not None:
-        raise InputError(
-            "replicates=False and min_distance do not work with blocks or covariates, where the "
-            "same setting in another block or unit is not a mere repeat"
-        )
-    return Rules(plan.space, snap=snap)
+class LayoutRules(Rules):
+    """The rules of a sheet with blocks or covariates, which can only be `snap`."""
+
+    def __init__(
+        self, space: Space, replicates: Any, min_distance: Any, snap: Any, max_points: Any
+    ) -> None:
+        if not as_flag(replicates, "replicates") or not (
+            min_distance is None and max_points is None
+        ):
+            raise InputError(
+                "replicates=False, min_distance and max_points do not work with blocks or "
+                "covariates, where the same setting in another block or unit is no mere repeat"
+            )
+        super().__init__(space, snap=snap)
 
 
 def _check_size(runs: int) -> None:
@@ -131,14 +138,15 @@ def _read_runs(
     """Return a point for each run, and the blocks for which the source has columns."""
     if isinstance(source, Design) and source.layout:
         source = source.to_frame()
-    design, table = as_design(source, space), None
+    design, table, rows = as_design(source, space), None, None
     if design.runs is None:
         raise InputError(f"{what} must be whole runs, not weights: use design.round(runs)")
     if is_table(source):
         words = [label for labels in space.factors.labels.values() for label in labels]
         table = Table(source, [*space.names, *(given.name for given in blocks)], words)
+        rows = read_subjects(table, space.factors)[1] if space.factors.sampling else None
     points = design.points.cpu().repeat_interleave(design.counts.cpu(), 0)
-    return points, [None] * len(blocks) if table is None else strata_in(table, blocks)
+    return points, [None] * len(blocks) if table is None else strata_in(table, blocks, rows)
 
 
 def _as_one_occasion(blocks: Blocks, points: Tensor, factors: Factors, notes: list[str]) -> Stratum:

@@ -20,7 +20,7 @@ from ..blocks import plural
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..errors import InputError, ModelError, NotEstimableError, listing
-from ..exact.restarts import WIDEST_RULE
+from ..exact.restarts import WIDEST_RULE, Effort
 from ..exact.restrictions import Rules
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
@@ -101,13 +101,11 @@ def best_blocked_sheet(
     problem: SheetProblem,
     plan: Plan,
     rules: Rules,
-    tolerance: float,
-    seed: int,
-    restarts: int,
-    n_jobs: int,
+    effort: Effort,
     listener: Listener,
 ) -> Solution:
-    """Return the best sheet of `restarts` searches, with its bound."""
+    """Return the best sheet of several searches, with its bound."""
+    tolerance, seed, restarts, n_jobs, prove = effort
     template, found = problem.here(plan.points), {}
     with clock.within(1 - _BOUND_TIME):
         heard = listener if n_jobs == 1 else ignore
@@ -136,7 +134,7 @@ def best_blocked_sheet(
     if (finer := _with_adequate_rule(problem, best, tolerance)) is not problem:
         with clock.interruptible(), clock.within(1 - _BOUND_TIME):
             best = BlockSearch(finer, rules, template, generator).polished(best)
-    return _certified(finer, best, tolerance, generator)
+    return without_proof(_certified(finer, best, tolerance, generator), prove)
 
 
 def _search(

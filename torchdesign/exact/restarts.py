@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,8 +20,9 @@ from ..runtime.clock import Clock
 from ..runtime.parallel import run_tasks
 from ..runtime.progress import Listener, Progress, ignore
 from ..search.maximizer import Method
-from ..tensors import own_grad_mode
+from ..tensors import distinct, own_grad_mode
 from .algebraic_starts import algebraic_optimum
+from .few_points import FewPoints
 from .refinement import settle
 from .restrictions import Rules
 from .round_settings import without_lookalikes
@@ -38,8 +40,21 @@ WIDEST_RULE = 2048
 _IDEAL, _BETTER = 2e-6, 1e-7
 
 
-def check_runs(problem: Problem, runs: int, rules: Rules, noun: str = "runs") -> None:
-    """Refuse a number of runs that can never do."""
+class Effort(NamedTuple):
+    """The options of `optimal_design` that say how hard to try."""
+
+    tolerance: float
+    seed: int
+    restarts: int
+    n_jobs: int
+    prove: bool | None
+
+
+def check_runs(problem: Problem, runs: int | None, rules: Rules, noun: str = "runs") -> None:
+    """Refuse a number of runs, or of points, that can never do."""
+    if rules.max_points is not None and rules.max_points < (runs or math.inf):
+        runs, noun = rules.max_points, "points"
+    assert runs is not None
     if not problem.objective.allows_singular:
         known = (
             0
@@ -60,29 +75,25 @@ def check_runs(problem: Problem, runs: int, rules: Rules, noun: str = "runs") ->
 
 def best_sheet(
     problem: Problem,
-    runs: int,
+    runs: int | None,
     rules: Rules,
-    tolerance: float,
-    seed: int,
-    restarts: int,
-    n_jobs: int,
+    effort: Effort,
     progress: Progress,
-    prove: bool | None,
+    optimum: Solution | None = None,
 ) -> Solution:
-    """Return the best run sheet found, with its bound against the best weights."""
+    """Return the best run sheet, or weights on few points, with a bound against the `optimum`."""
+    tolerance, seed, restarts, n_jobs, prove = effort
     generator = np.random.default_rng(seed)
-    with clock.within(_OPTIMUM_TIME):
-        start = algebraic_optimum(problem, runs)
-        optimum = solve(
-            problem,
-            _rough_goal(tolerance),
-            generator,
-            progress.show,
-            start=start,
-            tidy=start is None,
-        )
-        # A peak that the proof finds is of use to the search for runs.
-        optimum = with_proof(optimum, _rough_goal(tolerance), prove, generator, progress.show)
+    if optimum is None:
+        assert runs is not None
+        with clock.within(_OPTIMUM_TIME):
+            start = algebraic_optimum(problem, runs)
+            goal = _rough_goal(tolerance)
+            optimum = solve(
+                problem, goal, generator, progress.show, start=start, tidy=start is None
+            )
+            # A peak that the proof finds is of use to the search for runs.
+            optimum = with_proof(optimum, _rough_goal(tolerance), prove, generator, progress.show)
     with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):
         sheet = _best_search(optimum, runs, rules, seed, restarts, n_jobs, progress.record)
     finer = with_adequate_rule(sheet.problem, sheet.design, tolerance, WIDEST_RULE)
@@ -92,7 +103,7 @@ def best_sheet(
             refined = with_proof(refined, _rough_goal(tolerance), prove, generator, tidy=False)
             optimum, design = refined, sheet.design
             with clock.interruptible():
-                if rules.are_free and problem.space.size is None:
+                if rules.are_free and runs is not None and problem.space.size is None:
                     design = settle(finer, design)
             sheet = replace(sheet, problem=refined.problem, design=design)
     optimum = replace(optimum, problem=sheet.problem)
@@ -106,27 +117,47 @@ def _rough_goal(tolerance: float) -> Goal:
 
 def _search(
     optimum: Solution,
-    runs: int,
+    runs: int | None,
     rules: Rules,
     seed: tuple[int, int],
     listener: Listener,
     timer: Clock,
 ) -> tuple[Solution | None, Clock]:
     with own_grad_mode(), clock.running(timer):
-        search = clock.insist(
-            SheetSearch, optimum, runs, rules, np.random.default_rng(seed), listener
-        )
-        with clock.interruptible():
-            search.from_scratch()
-        if search.best is None or (search.best.level == -math.inf and clock.should_stop()):
-            # Stopped before any design was usable: the quickest search still finds one.
-            clock.insist(search.from_scratch)
-    return search.best, timer
+        generator, count = np.random.default_rng(seed), _points_to_seek(optimum, runs, rules)
+        if count is None:
+            assert runs is not None
+            best = _best_of(clock.insist(SheetSearch, optimum, runs, rules, generator, listener))
+            count = rules.max_points
+            if best is None or count is None or len(distinct(best.design.points)[0]) <= count:
+                return best, timer
+        setup = (optimum, count, runs, rules, generator, listener)
+        return _best_of(clock.insist(FewPoints, *setup)), timer
+
+
+def _points_to_seek(optimum: Solution, runs: int | None, rules: Rules) -> int | None:
+    """Return the size of a search on few points; `None` if a search by runs suits better."""
+    problem, support = optimum.problem, len(optimum.design.points)
+    most = min(rules.max_points or math.inf, runs or math.inf)
+    if runs is None or (rules.max_points is not None and most < min(support, runs)):
+        return int(most)
+    # Rank-one updates say little of points that each have more rows than there are parameters.
+    is_rich = problem.responses > problem.size and rules.replicates and rules.metric is None
+    return int(min(most, support + 1)) if is_rich else None
+
+
+def _best_of(search: SheetSearch | FewPoints) -> Solution | None:
+    with clock.interruptible():
+        search.from_scratch()
+    if search.best is None or (search.best.level == -math.inf and clock.should_stop()):
+        # Stopped before any design was usable: the quickest search still finds one.
+        clock.insist(search.from_scratch)
+    return search.best
 
 
 def _best_search(
     optimum: Solution,
-    runs: int,
+    runs: int | None,
     rules: Rules,
     seed: int,
     restarts: int,
@@ -156,8 +187,12 @@ def _best_search(
         if sheet is not None and (best is None or is_better(sheet, best, -_BETTER)):
             best = sheet
     if best is None or best.level == -math.inf:
+        noun = "subjects" if optimum.problem.space.factors.sampling else "runs"
+        size = (
+            f"{runs} {noun}" if rules.max_points is None else f"at most {rules.max_points} points"
+        )
         raise NotEstimableError(
-            f"no design of {runs} runs was found that can estimate what the criterion asks "
-            "for: allow more runs" + ", or a finer snap" * (rules.steps is not None)
+            f"no design of {size} was found that can estimate what the criterion asks "
+            "for: allow more" + ", or a finer snap" * (rules.steps is not None)
         )
     return best

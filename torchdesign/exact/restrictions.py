@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..spaces.base import Space
 from ..spaces.polyhedron import section_step
 from ..tables.labelled import as_labelled
-from ..tensors import TINY, as_flag, as_number, distinct
+from ..tensors import TINY, as_count, as_flag, as_number, distinct
 
 # Two runs this share closer than the minimum distance are rounding apart from it.
 _SLACK = 1e-11
@@ -21,11 +21,21 @@ _ROUNDINGS = 48
 
 
 class Rules:
-    """The options `replicates`, `min_distance` and `snap` of `optimal_design`, checked."""
+    """The options `replicates`, `min_distance`, `snap` and `max_points`, checked."""
 
     def __init__(
-        self, space: Space, replicates: bool = True, min_distance: Any = None, snap: Any = None
+        self,
+        space: Space,
+        replicates: bool = True,
+        min_distance: Any = None,
+        snap: Any = None,
+        max_points: Any = None,
     ) -> None:
+        self.max_points = None if max_points is None else as_count(max_points, "max_points")
+        if max_points is not None and not (replicates and min_distance is None):
+            raise InputError(
+                "max_points repeats runs, so it cannot go with replicates=False or min_distance"
+            )
         self._space, self.replicates = space, as_flag(replicates, "replicates")
         min_distance, snap = (as_labelled(given) or given for given in (min_distance, snap))
         #: Multiplying by this puts the minimum distance at 1; zero for factors that do not count.
@@ -38,7 +48,7 @@ class Rules:
         if snap is not None:
             self.steps = self._per_factor(snap, "snap") * ~space.discrete
             if isinstance(snap, Mapping) and any(
-                space.discrete[space.factors.index(n)] for n in snap
+                space.discrete[space.factors.index(n)] for _, n in space.factors.expanded(snap)
             ):
                 raise InputError("snap is for factors with a range, not for those with levels")
         movable = ~space.discrete if self.steps is None else ~space.discrete & (self.steps == 0)
@@ -53,7 +63,8 @@ class Rules:
         if not isinstance(given, Mapping):
             given = {name: given for name in factors.names if name not in factors.labels}
         sizes = torch.zeros_like(self._space.low)
-        for name, value in given.items():
+        for key, name in factors.expanded(given):
+            value = given[key]
             sizes[factors.index(name)] = as_number(value, what)
             if sizes[factors.index(name)] <= 0:
                 raise InputError(f"{what} must be positive, but is {value} for {name}")
@@ -100,6 +111,18 @@ class Rules:
         distance = ((snapped - points[:, None]) / self._space.scale.to(points)).norm(dim=-1)
         order = distance.masked_fill(~feasible, torch.inf).argsort(dim=1, stable=True)
         return snapped.take_along_dim(order[..., None], 1), feasible.gather(1, order)
+
+    def snapped(self, points: Tensor, spare: Tensor, generator: np.random.Generator) -> Tensor:
+        """Return each point on the steps or, failing that, the nearest `spare` that can be."""
+        found, feasible = self.snap(points, generator)
+        if feasible[:, 0].all():
+            return found[:, 0]
+        spare, is_usable = self.snap(spare, generator)
+        if len(spare := spare[is_usable[:, 0], 0]) == 0:
+            raise InputError("no point of the space was found on the steps given by snap")
+        scale = self._space.scale.to(points)
+        nearest = spare[torch.cdist(points / scale, spare / scale).argmin(1)]
+        return found[:, 0].where(feasible[:, :1], nearest)
 
     def on_steps(self, points: Tensor, offsets: Tensor | float) -> Tensor:
         """Round points down to the steps, after adding `offsets` times a step."""

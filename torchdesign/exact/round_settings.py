@@ -51,10 +51,15 @@ def advice(sheet: Solution, rules: Rules) -> str:
     on_marks = torch.where(free.to(points.device), nearest, points)
     if _is_same(sheet, on_marks):
         return ""
-    if _will_do(sheet, rules, on_marks, confirm=True):
+    sampling = space.factors.sampling
+    if sampling is None and _will_do(sheet, rules, on_marks, confirm=True):
         levels = {space.names[c]: [_typed(v) for v in marks[:, c].tolist()] for c in columns}
         return f"Ends and middles alone would cost under 0.1% in efficiency: use Levels({levels})."
     ladders = {space.names[c]: list(_steps(2 * float(space.scale[c]))) for c in columns}
+    if sampling is not None and sampling.names[0] in ladders:
+        # The times of a schedule share one step.
+        own = max((ladders.pop(name, []) for name in sampling.names), key=len)
+        ladders = {sampling.time: own} | ladders
     steps = _coarsest(sheet, rules, ladders)
     moved = None if steps is None else _snapped(sheet, rules, steps)
     if moved is None or _is_same(sheet, moved) or not _will_do(sheet, rules, moved, confirm=True):

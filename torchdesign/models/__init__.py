@@ -6,6 +6,7 @@ from .formula import Formula
 from .glm import GLM
 from .nonlinear import Nonlinear
 from .ode import ODE
+from .population import Population
 from .response_surface import ResponseSurface
 
-__all__ = ["GLM", "ODE", "Dose", "Formula", "Model", "Nonlinear", "ResponseSurface"]
+__all__ = ["GLM", "ODE", "Dose", "Formula", "Model", "Nonlinear", "Population", "ResponseSurface"]

@@ -51,6 +51,8 @@ class Model(nn.Module):
     dear_columns: tuple[int, ...] = ()
     #: Whether `beside_breaks` may know of any.
     has_breaks = False
+    #: Whether each row of a vector is an observation, so that residuals can be counted.
+    has_residuals = True
 
     def __init__(self, nominal: Tensor | None = None) -> None:
         super().__init__()

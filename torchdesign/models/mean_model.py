@@ -47,7 +47,7 @@ class MeanModel(Model):
         responses: Sequence[str] = (),
     ) -> None:
         super().__init__(nominal)
-        self.parameter_names = names
+        self.parameter_names, self.responses = names, tuple(map(str, responses))
         self.family = choose(family, FAMILIES, "family")
         self.factors: Factors | None = None
         if (named := as_labelled(variance)) is not None:
@@ -111,7 +111,7 @@ class MeanModel(Model):
         return vectors
 
     def is_weighted(self) -> bool:
-        scaled = self._variance is not None or self._decorrelator is not None
+        scaled = self._variance_source[0] is not None or self._decorrelator is not None
         return scaled or FAMILIES[self.family].power > 0
 
     def has_known_noise(self) -> bool:
@@ -129,21 +129,20 @@ class MeanModel(Model):
             return torch.cat(
                 [self.vectors_at(part, values, mean) for part in points.split(most)], 1
             )
-        if points.requires_grad and torch.is_grad_enabled():
-            points = points.view_as(points)
-            points.register_hook(_defined_part)
+        points = guarded(points)
+        response, gradient = self.means_at(points, values)
+        if mean or not self.is_weighted():
+            return gradient
+        flat = (gradient.flatten(0, 1), response.flatten(0, 1))
+        return self._standardise(*flat, *_paired(points, values)).view(gradient.shape)
+
+    def means_at(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (k, n, r) means at (k, m) parameters, and their (k, n, r, m) derivatives."""
         response, gradient = self._differentiate(points, values.detach())
-        is_defined = bool(torch.isfinite(gradient.detach().sum() + response.detach().sum()))
-        if not is_defined or (self.is_weighted() and not mean):
-            rows, theta = (
-                points.repeat(len(values), 1),
-                values.repeat_interleave(len(points), 0).unbind(1),
-            )
-            if not is_defined:
-                gradient = self._mend(gradient, response, rows, theta)
-            if not mean:
-                gradient = self._standardise(gradient, response, rows, theta)
-        return gradient.unflatten(0, (len(values), len(points)))
+        if not torch.isfinite(gradient.detach().sum() + response.detach().sum()):
+            gradient = self._mend(gradient, response, *_paired(points, values))
+        shape = (len(values), len(points))
+        return response.unflatten(0, shape), gradient.unflatten(0, shape)
 
     def trees(self, space: Space) -> list[list[Node]]:
         if not hasattr(self._mean, "trees"):
@@ -246,5 +245,18 @@ class MeanModel(Model):
             )
 
 
-def _defined_part(gradient: Tensor) -> Tensor:
-    return gradient.nan_to_num(0.0, 0.0, 0.0)
+def _paired(points: Tensor, values: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+    """Return a row for each scenario and point, and the columns of its parameters."""
+    return points.repeat(len(values), 1), values.repeat_interleave(len(points), 0).unbind(1)
+
+
+def guarded(points: Tensor) -> Tensor:
+    """Return points whose gradient has its undefined entries set to zero."""
+    if points.requires_grad and torch.is_grad_enabled():
+        points = points.view_as(points)
+        points.register_hook(_defined_part)
+    return points
+
+
+def _defined_part(gradient: Tensor | None) -> Tensor | None:
+    return None if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)

@@ -1,6 +1,7 @@
 """Figures. Each function takes `ax=None`, returns its axes, and never calls `show`."""
 
 from .by_block import blocks
+from .by_subject import population
 from .certificate import sensitivity
 from .layout import design
 from .progress import convergence, efficiency_by_runs
@@ -13,6 +14,7 @@ __all__ = [
     "design",
     "efficiency_by_runs",
     "fraction_of_design_space",
+    "population",
     "robustness",
     "sensitivity",
 ]

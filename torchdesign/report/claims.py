@@ -3,6 +3,7 @@
 import math
 
 from ..certify.solution import Solution
+from ..models.base import Model
 from ..proof.values import has_rule
 from ..search.maximizer import Method
 
@@ -42,8 +43,8 @@ def proof_note(solution: Solution) -> str:
     return f"That rests on a search: the proof reached only {_percent(solution.proved_bound)}."
 
 
-def efficiency_sentence(solution: Solution, runs: int | None) -> str:
-    """Put a bound in words."""
+def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None = None) -> str:
+    """Put a bound in words. A `limit` on the points, if any, is what keeps it from 100%."""
     bound, proof = solution.efficiency_bound, solution.certificate.proof
     if solution.is_cut_short:
         what = "value and the bound" if solution.is_provisional else "bound"
@@ -56,9 +57,12 @@ def efficiency_sentence(solution: Solution, runs: int | None) -> str:
         rule = ", for the rule of integration used" * has_rule(proof.problem.objective)
         percent = _percent(solution.proved_bound)
         sentence = f"The design is proved to be at least {percent} efficient{rule}."
-    if runs is not None and 0 < bound < 0.9999:
+    if (runs is not None or limit) and 0 < bound < 0.9999:
+        limit = (
+            limit or f"{runs} {'subjects' if solution.problem.space.factors.sampling else 'runs'}"
+        )
         yardstick = solution.certificate.problem.yardstick
-        sentence += f" That is against {yardstick}; {runs} runs may be unable to reach 100%."
+        sentence += f" That is against {yardstick}; {limit} may be unable to reach 100%."
     return sentence
 
 
@@ -66,6 +70,12 @@ class Claims:
     """What results and evaluations tell of their bound."""
 
     _solution: Solution
+
+    @property
+    def model(self) -> Model:
+        """The model, as it was bound to the space."""
+        model = self._solution.problem.regression.model
+        return getattr(model, "whole", model)
 
     @property
     def proved_bound(self) -> float:

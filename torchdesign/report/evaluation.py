@@ -24,6 +24,7 @@ from .estimates import Estimates
 from .power import powers
 from .result import Result
 from .strata import Freedom
+from .windows import window_efficiencies
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,6 +148,10 @@ class Evaluation(Claims):
         return _series(self._freedom(estimates).sources(), estimates.names, "stratum")
 
     def _freedom(self, estimates: Estimates) -> Freedom:
+        if not self.model.has_residuals:
+            raise InputError(
+                "a population has no degrees of freedom to count: its tests are Wald's"
+            )
         with own_grad_mode():
             return Freedom(estimates, self.design)
 
@@ -173,10 +178,23 @@ class Evaluation(Claims):
         if self.design.runs is None:
             raise InputError("power needs a number of runs: evaluate design.round(runs)")
         estimates = self._estimates(from_data=True)
-        freedom = self._freedom(estimates)
-        errors = [(source, freedom.counts[source]) for source in freedom.sources()]
-        found = powers(estimates, effects, alpha, None if self.has_known_noise else errors)
+        errors = None
+        if not self.has_known_noise:
+            freedom = self._freedom(estimates)
+            errors = [(source, freedom.counts[source]) for source in freedom.sources()]
+        found = powers(estimates, effects, alpha, errors)
         return _series(list(found.values()), list(found), "power")
+
+    def window_efficiency(self, within: Any) -> "pd.Series":
+        """Return the efficiency left if each sample may be early or late by up to `within`.
+
+        That is a number, one for each sample, or a function of the planned times. The result is
+        against this design as planned: "typical" has the times uniform in their windows, and
+        "worst" is the least that a search finds.
+        """
+        with own_grad_mode():
+            found = window_efficiencies(self._solution, within)
+        return _series(list(found.values()), list(found), "efficiency")
 
     def prediction_variance(self, points: Any) -> Tensor:
         """Return the (n,) variance of the predicted mean at points or rows of a frame."""
@@ -204,15 +222,20 @@ class Evaluation(Claims):
             self.proof_note,
             self.explanation,
             *self._solution.problem.notes,
-            f"{title}, for noise {self.noise:g}" + f", {coded.units}" * is_formula + ":",
+            title
+            + f", for noise {self.noise:g}" * (self.model.has_residuals or self.noise != 1)
+            + f", {coded.units}" * is_formula
+            + ":",
         ]
         cells = (["" if math.isnan(v) else f"{v:.5g}" for v in c] for c in columns.values())
         rows = [list(row) for row in zip(errors.index, *cells, strict=True)]
         header, after = ["", *columns], []
-        if any(not stratum.is_fixed for stratum in self.design.layout.strata):
+        if self.model.has_residuals and any(
+            not stratum.is_fixed for stratum in self.design.layout.strata
+        ):
             header.append("stratum")
             rows = [[*row, name] for row, name in zip(rows, coded.strata, strict=True)]
-        if runs is not None:
+        if runs is not None and self.model.has_residuals:
             _, *between, residual, pure, lack = self.degrees_of_freedom
             after += [
                 f"Degrees of freedom between {stratum.described()}: {count}."
@@ -248,6 +271,9 @@ def read_design(design: Any, space: Space) -> Design:
     design = as_design(
         design.combined if isinstance(design, Result) else design, check_space(space)
     )
+    if (sampling := space.factors.sampling) is not None and not sampling.has_lengths:
+        columns, design.points = [*map(space.factors.index, sampling.names)], design.points.clone()
+        design.points[:, columns] = design.points[:, columns].sort(1).values
     if (
         space.listed_points() is not None
         and len(space.factors.levels) + len(space.factors.labels) < space.dim

@@ -15,7 +15,7 @@ from ..errors import InputError, listing
 from ..runtime.progress import History, Progress
 from ..spaces.base import Space
 from ..tables.writing import save_frame
-from ..tensors import own_grad_mode
+from ..tensors import as_flag, own_grad_mode
 from .claims import Claims, efficiency_sentence
 from .status import Status
 
@@ -44,11 +44,13 @@ class Result(Claims):
     criterion: Criterion = field(repr=False, compare=False)
     #: For a run sheet, any levels or `snap` that give rounder settings at almost no cost.
     advice: str = ""
+    _max_points: int | None = field(default=None, repr=False)
+    _space: Space | None = field(default=None, repr=False, compare=False)
 
     @property
     def space(self) -> Space:
         """The space that was searched."""
-        return self._solution.problem.space
+        return self._space or self._solution.problem.space
 
     @property
     def combined(self) -> Design:
@@ -60,23 +62,28 @@ class Result(Claims):
         whole = Design(points, counts, runs=round(float(counts.sum())), space=self.space)
         return whole.laid_out(self.existing.layout.followed_by(self.design.layout))
 
-    def to_frame(self, *, randomize: bool = False, seed: int | None = None) -> "pd.DataFrame":
+    def to_frame(
+        self, *, randomize: bool = False, seed: int | None = None, long: bool = False
+    ) -> "pd.DataFrame":
         """Return `design.to_frame()`; with existing runs, those first, and a `stage` column."""
         import pandas as pd
 
         new = self.design.to_frame(randomize=randomize, seed=seed)
         if self.existing is None:
-            return new
+            return self.design.lengthened(new) if as_flag(long, "long") else new
         stage = spare_name("stage", self.design.factors)
         parts = [
             self.existing.to_frame().assign(**{stage: "existing"}),
             new.assign(**{stage: "new"}),
         ]
-        return pd.concat(parts, ignore_index=True)
+        frame = pd.concat(parts, ignore_index=True)
+        return self.design.lengthened(frame) if as_flag(long, "long") else frame
 
-    def save(self, path: Any, *, randomize: bool = False, seed: int | None = None) -> None:
+    def save(
+        self, path: Any, *, randomize: bool = False, seed: int | None = None, long: bool = False
+    ) -> None:
         """Write `to_frame` as CSV, TSV or xlsx, by the suffix of `path`."""
-        save_frame(self.to_frame(randomize=randomize, seed=seed), path)
+        save_frame(self.to_frame(randomize=randomize, seed=seed, long=long), path)
 
     def sensitivity(self, points: Any) -> Tensor:
         """Return the (n,) sensitivity behind the bound, at points or rows of a frame.
@@ -90,25 +97,39 @@ class Result(Claims):
             )
         solution, certificate = self._solution, self._solution.certificate
         with own_grad_mode():
-            where = solution.problem.here(as_design(points, self.space).points)
+            where = solution.problem.here(as_design(points, solution.problem.space).points)
             values = certificate.sensitivity(where)
         return values / certificate.highest * math.exp(min(certificate.upper - solution.level, 700))
 
     def _summary(self) -> list[str]:
         criterion, design = self.criterion, self.design
-        size = f"{len(design.points)} point{'s' * (len(design.points) > 1)}"
+        point, run = ("group", "subject") if design.factors.sampling else ("point", "run")
+        size = f"{len(design.points)} {point}{'s' * (len(design.points) > 1)}"
         if design.runs is not None:
-            noun = "new " * bool(self.existing) + ("runs" if design.runs > 1 else "run")
+            noun = "new " * bool(self.existing) + run + "s" * (design.runs > 1)
             blocks = listing(stratum.described() for stratum in design.layout.strata)
-            size = f" in {blocks}" if blocks else "" if design.layout else f" at {size}"
+            size = (
+                f" in {blocks}"
+                if blocks
+                else ""
+                if design.layout
+                else f" {'at' if run == 'run' else 'in'} {size}"
+            )
             size = f"{design.runs} {noun}{size}"
-        together = f", with the {self.existing.runs} existing runs" if self.existing else ""
+        together = f", with the {self.existing.runs} existing {run}s" if self.existing else ""
         lines = [
             f"Design for the {criterion.name} criterion: {size}",
             f"Value{together}: {self.value:.7g} ({criterion.meaning})",
         ]
+        limit = self._max_points and f"{self._max_points} {point}{'s' * (self._max_points > 1)}"
+        limit = "one setting" if self._space else limit
         lines += filter(
-            None, [efficiency_sentence(self._solution, design.runs), self.proof_note, self.advice]
+            None,
+            [
+                efficiency_sentence(self._solution, design.runs, limit or None),
+                self.proof_note,
+                self.advice,
+            ],
         )
         lines += self._solution.problem.notes
         lines += [
@@ -116,7 +137,7 @@ class Result(Claims):
             for case in self.worst_parameters[:8]
         ]
         with own_grad_mode():
-            lines += self._solution.problem.regression.model.remarks(design.points)
+            lines += self._solution.problem.regression.model.remarks(self._solution.design.points)
         return lines + [self.status.value] * (
             self.status not in (Status.CONVERGED, Status.FINISHED)
         )

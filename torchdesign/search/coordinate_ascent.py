@@ -19,18 +19,18 @@ _COMPASS_STEPS = [4.0**-power for power in range(1, 19)]
 
 
 def hill_climb(
-    function: Function, starts: Peaks, neighbours: Neighbourhood, gain: float, steps: int
+    function: Function, starts: Peaks, neighbours: Neighbourhood, gain: float | Tensor, steps: int
 ) -> Peaks:
     """Move each start to its best neighbour, for as long as that gains more than `gain`."""
     points, values = starts.points.clone(), starts.values.clone()
-    live = indices(len(points), points)
+    live, gains = indices(len(points), points), torch.zeros_like(values) + gain
     for _ in range(steps):
         trials, owner = neighbours(points[live])
         if len(trials) == 0 or clock.should_stop():
             break
         reached = function(trials)
         winners = best_of_each(reached, owner, len(live))
-        winners = winners[reached[winners] > values[live[owner[winners]]] + gain]
+        winners = winners[reached[winners] > (values + gains)[live[owner[winners]]]]
         live = live[owner[winners]]
         if len(live) == 0:
             break

@@ -253,9 +253,9 @@ class Maximizer:
             return peaks
         count = min(_CHECKED, max(2, int(_CHECK_WORK / self._cost)))
         leaders, steps = _near_top(peaks).take(slice(count)), compass(self._space)
-        return Peaks.merged(
-            peaks, hill_climb(function, leaders, steps, accuracy / 10, _COMPASS_STEPS)
-        )
+        # A leader stops once all its steps, at their present gain, could not bring it to the top.
+        gains = ((peaks.values[0] - leaders.values) / _COMPASS_STEPS).clamp_min(accuracy / 10)
+        return Peaks.merged(peaks, hill_climb(function, leaders, steps, gains, _COMPASS_STEPS))
 
 
 def _scored(function: Function, points: Tensor) -> Peaks:

@@ -6,6 +6,7 @@ from .base import Space
 from .box import Box
 from .candidates import Candidates
 from .levels import Levels
+from .schedule import Schedule
 from .simplex import Simplex
 
-__all__ = ["Ball", "Box", "Candidates", "Levels", "Simplex", "Space"]
+__all__ = ["Ball", "Box", "Candidates", "Levels", "Schedule", "Simplex", "Space"]

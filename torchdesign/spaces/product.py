@@ -29,7 +29,11 @@ class Product(Space):
             labels = {**first.factors.labels, **second.factors.labels}
             levels = {**first.factors.levels, **second.factors.levels}
             self.factors = Factors(
-                names, labels, levels, first.factors.booleans | second.factors.booleans
+                names,
+                labels,
+                levels,
+                first.factors.booleans | second.factors.booleans,
+                first.factors.sampling or second.factors.sampling,
             )
         self.low = torch.cat([first.low, second.low])
         self.high = torch.cat([first.high, second.high])

@@ -4,6 +4,7 @@ Every table enters through this file. Letter case, padding and empty rows are fo
 that has two readings is refused with its column and row.
 """
 
+import copy
 import math
 import re
 from collections.abc import Collection, Sequence
@@ -278,6 +279,18 @@ class Table:
                 raise self._refuse(position, codes == code, unknown_name(cell, labels, "level"))
             found.append(matches[0])
         return torch.from_numpy(np.array(found, dtype=np.float64)[codes])
+
+    def numbers_or_nan(self, position: int) -> Tensor:
+        """Read a column of numbers, some of whose cells may be empty."""
+        filled, part = ~self._empty[:, position], copy.copy(self)
+        part._frame, part._empty = self._frame.loc[filled], self._empty[filled]
+        values = np.full(len(self), np.nan)
+        values[filled] = part.numbers(position).numpy() if filled.any() else []
+        return torch.from_numpy(values)
+
+    def row_label(self, row: int) -> Any:
+        """Return what the user calls a row."""
+        return self._frame.index[row]
 
     def groups(self, position: int) -> list[int | str]:
         """Read a column that says which rows belong together, as whole numbers or as text."""

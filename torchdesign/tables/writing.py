@@ -56,7 +56,7 @@ def save_frame(frame: "pd.DataFrame", path: Any) -> None:
 def _as_text(rows: Sequence[Sequence[Any]], separator: str) -> bytes:
     def text(cell: Any) -> str:
         if not isinstance(cell, str):
-            return repr(cell)
+            return repr(cell) if cell == cell else ""
         # Quotes keep padding, and keep a reader from parting the cell at another separator.
         cell = escaped(cell)
         return (
@@ -85,8 +85,8 @@ def _as_workbook(rows: Sequence[Sequence[Any]]) -> bytes:
     sheet = book.create_sheet("design")
 
     def typed(value: Any) -> Any:
-        if isinstance(value, bool):
-            return value
+        if isinstance(value, bool) or value != value:
+            return value if value == value else None
         # Left to itself, openpyxl rounds numbers to 16 digits and makes formulas of text.
         cell = WriteOnlyCell(sheet, value if isinstance(value, str) else repr(value))
         cell.data_type = "s" if isinstance(value, str) else "n"
