@@ -13,6 +13,7 @@ from .approximate.posing import pose
 from .approximate.proving import with_proof
 from .approximate.tuning import Goal
 from .blocked.arguments import LayoutRules, Plan, plan_sheet, read_sheet
+from .blocked.explanation import with_idle_covariates
 from .blocked.solving import best_blocked_sheet, pose_plan, scored_sheet, without_proof
 from .blocks import Layout
 from .certify.solution import Solution
@@ -113,6 +114,11 @@ def optimal_design(
     elif _has_layout(None, blocks, covariates):
         plan = plan_sheet(space, runs, blocks, covariates, _design_of(existing))
         space, runs = plan.space, len(plan.points)
+    elif blocks is None and _has_layout(_design_of(existing), None, None):
+        raise InputError(
+            "the existing runs have blocks or covariates: give those of the new runs too, or "
+            "blocks=[] to treat all runs as independent"
+        )
     if runs is None and not (replicates and all(o is None for o in (existing, min_distance, snap))):
         raise InputError(
             "existing, replicates, min_distance and snap need runs=, the number of new runs"
@@ -140,8 +146,11 @@ def optimal_design(
             solution = _best_design(problem, runs, rules, effort, watch)
         else:
             old_runs = plan.points[: plan.old]
-            sheet = clock.insist(pose_plan, model, plan, criterion, prior_precision, old_runs)
+            sheet = clock.insist(
+                pose_plan, model, plan, criterion, prior_precision, old_runs, effort.prove
+            )
             solution = best_blocked_sheet(sheet, plan, rules, effort, watch.record)
+            layout = clock.insist(with_idle_covariates, sheet, solution.design.points)
         clock.insist(_check_integral, solution)
         hint = ""
         if plan is None and runs is not None:
@@ -152,7 +161,7 @@ def optimal_design(
         result = clock.insist(make_result, solution, criterion, status, watch, runs, plan is None)
     result = replace(result, advice=hint, _max_points=limit)
     if plan is not None:
-        result = with_layout(result, plan.layout, plan.old)
+        result = with_layout(result, layout, plan.old)
     if pool is not None:
         result = replace(result, design=pool.design(result.design), _space=pool.space)
     if result.status not in (Status.CONVERGED, Status.FINISHED):
@@ -282,7 +291,7 @@ def _blocked_evaluation(
 ) -> Evaluation:
     """Score a sheet against the best weights for its own layout."""
     criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
-    problem = clock.insist(pose_plan, model, plan, criterion, precision, plan.points)
+    problem = clock.insist(pose_plan, model, plan, criterion, precision, plan.points, prove)
     solution, flaws = scored_sheet(problem, plan, _YARDSTICK.fine, generator)
     _check_integral(solution)
     if solution.is_cut_short:
@@ -361,7 +370,7 @@ def compare(
             name if names.count(name) == 1 else f"{name} ({i + 1})": listed[i]
             for i, name in enumerate(names)
         }
-    table = {}
+    table: dict[Any, list[float]] = {}
     with own_grad_mode():
         read = [
             read_sheet(design, check_space(space), blocks, covariates)
@@ -373,14 +382,17 @@ def compare(
         for label, criterion in criteria.items():
             with clock.running(Clock(time_limit)) as timer:
                 scored = iter(_evaluations(plain, model, space, criterion, seed) if plain else ())
-                table[label] = [
-                    (
+                table[label] = []
+                for name, design in zip(designs, read, strict=True):
+                    is_blocked = isinstance(design, Plan)
+                    report = (
                         _blocked_evaluation(design, model, criterion, seed)
                         if isinstance(design, Plan)
                         else next(scored)
-                    ).efficiency_bound
-                    for design in read
-                ]
+                    )
+                    table[label].append(report.efficiency_bound)
+                    if is_blocked and report.efficiency_bound and report.explanation:
+                        clock.warn_once(f"{name}: {report.explanation}")
             if timer.interrupted:
                 warnings.warn(
                     f"the comparison was interrupted during {label}", DesignWarning, stacklevel=2

@@ -146,6 +146,8 @@ class Layout:
 
     strata: tuple[Stratum, ...] = ()
     covariates: tuple[str, ...] = ()
+    #: The covariates that play no part, such as a unit's id.
+    idle: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.strata or self.covariates)
@@ -166,7 +168,7 @@ class Layout:
         """Return a random order of the runs that keeps every block together.
 
         Covariates fix the order, since it may be one of them. Then only runs that are alike in
-        blocks and covariates change places.
+        blocks and in the covariates that matter exchange their settings.
         """
         generator = np.random.default_rng(seed)
         chance = generator.random(len(points))
@@ -175,7 +177,10 @@ class Layout:
             keys = [generator.random(stratum.count)[stratum.codes] for stratum in inner_first]
             return np.lexsort([chance, *keys])
         keys = [stratum.codes for stratum in self.strata]
-        keys += [points[:, factors.index(name)] for name in self.covariates]
+        keys += [
+            points[:, factors.index(name)] for name in self.covariates if name not in self.idle
+        ]
+        keys.append(np.zeros(len(points)))
         order = np.empty(len(points), dtype=int)
         order[np.lexsort(keys)] = np.lexsort([chance, *keys])
         return order
@@ -228,6 +233,8 @@ def strata_in(
 
 def plural(noun: str) -> str:
     """Return "batches" for "batch"."""
+    if len(noun) <= 2:
+        return f"{noun} blocks"
     if re.search(r"(ss|us|x|z|ch|sh)$", noun):
         return f"{noun}es"
     return re.sub(r"(?<=[^aeiou])y$", "ie", noun).removesuffix("s") + "s"

@@ -168,7 +168,10 @@ class Design:
                 order = self.layout.shuffled(rows.cpu().numpy(), self.factors, seed)
             else:
                 order = np.random.default_rng(seed).permutation(len(frame))
+            idle = {name: frame[name] for name in self.layout.idle}
             frame = frame.iloc[order].reset_index(drop=True)
+            for name, column in idle.items():
+                frame[name] = column
         if self.factors.sampling is not None:
             blank_spare_times(frame, self.factors.sampling)
         return self.lengthened(frame) if as_flag(long, "long") else frame

@@ -244,3 +244,15 @@ def test_no_time_still_gives_a_sheet_that_obeys_the_layout():
         result = td.optimal_design("quadratic", OVEN, runs=18, **options)
     frame = result.to_frame()
     assert is_held(frame, "block", "oven") and (frame[["oven", "time"]] % 5 == 0).all().all()
+
+
+def test_the_best_sheet_need_not_lie_over_the_best_on_the_grid():
+    known = [(0, 1), (1, -0.2), (-1, -1), (-1, 1), (0.2, -1), (1, 1), (-1, 1), (-1, 0)]
+    known += [(1, -1), (-1, -1), (1, 1), (-0.1, 0.1)]
+    result = td.optimal_design(
+        "quadratic", cube("a", "b"), "I", blocks=td.Blocks([4] * 3, ratio=math.inf)
+    )
+    moments = oracle.cube_moments(2)
+    matrix = information(quadratic(known)[:, 1:], result.to_frame(), block=math.inf) / 12
+    centred = (moments - np.outer(moments[0], moments[0]))[1:, 1:]
+    assert result.value <= np.trace(np.linalg.solve(matrix, centred))

@@ -206,3 +206,36 @@ def test_an_impossible_layout_is_refused_in_the_users_terms(options, message):
 def test_bad_blocks_are_refused(arguments):
     with pytest.raises(td.InputError):
         td.Blocks(**arguments)
+
+
+def test_a_recorded_drift_does_not_move_a_held_factor_out_of_its_stratum():
+    frame = pd.DataFrame({"block": np.repeat(range(4), 3), "b": [-1, 0, 1] * 4})
+    frame["a"] = np.repeat([-1, 1, -1, 1], 3) * np.tile([1, 0.99, 1], 4)
+    report = td.evaluate(frame, "a + b", cube("a", "b"), blocks=td.Blocks())
+    assert report.strata.a == "block" and report.degrees_of_freedom.block == 2
+    with pytest.warns(td.DesignWarning, match="changes a inside"):
+        td.compare(frame, "a + b", cube("a", "b"), "D", blocks=td.Blocks(hold="a"))
+
+
+def test_ids_stay_as_given_and_do_not_stop_the_shuffling():
+    ids = [20250101000000001 + n for n in range(8)]
+    units = {"id": ids, "tag": [f"00{n}" for n in range(8)], "litter": list("xxxxyyyy")}
+    result = td.optimal_design(
+        "a*b", two_levels("a", "b"), covariates=units, blocks=td.Blocks(name="litter")
+    )
+    frames = [result.to_frame(randomize=True, seed=seed) for seed in range(5)]
+    for frame in frames:
+        assert [*map(int, frame.id)] == ids and frame.tag.tolist() == units["tag"]
+        assert (frame.groupby("litter")[["a", "b"]].sum() == 0).all().all()
+    assert len({tuple(frame.a) for frame in frames}) > 1
+
+
+def test_what_may_be_meant_otherwise_is_refused_or_pointed_out(nested):
+    with pytest.raises(td.InputError, match="empty cell"):
+        td.optimal_design("linear", OVEN, covariates={"h": [1, 2, math.nan, 4, 5, 6]})
+    with pytest.raises(td.InputError, match="existing runs have blocks"):
+        td.optimal_design("linear", nested.space, runs=2, existing=nested)
+    afresh, blocks = FACTORIAL.assign(sub=[1, 1, 2, 2] * 4), [NESTED[0], td.Blocks(name="sub")]
+    assert "subs cross the wholes" in str(
+        td.evaluate(afresh, "linear", nested.space, blocks=blocks)
+    )

@@ -1,7 +1,8 @@
 """Reading `blocks` and `covariates`, and sheets that have columns for them."""
 
+import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,17 +11,13 @@ from ..blocks import MAX_BLOCKED_RUNS, Blocks, Layout, Stratum, as_blocks, plura
 from ..design import Design, as_design
 from ..errors import InputError, listing
 from ..exact.restrictions import Rules
-from ..factors import Factors, is_rounded
+from ..factors import Factors
 from ..spaces.base import Space
-from ..spaces.candidates import Candidates
 from ..subjects import read_subjects
-from ..tables.labelled import is_pandas, is_table
+from ..tables.labelled import is_table
 from ..tables.table import Table
 from ..tensors import as_flag, distinct
-from ..text.spelling import clean, fold
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .covariates import Units, read_units
 
 
 class Plan(NamedTuple):
@@ -38,7 +35,7 @@ class Plan(NamedTuple):
 
 def plan_sheet(space: Space, runs: int | None, blocks: Any, covariates: Any, existing: Any) -> Plan:
     """Return the plan for new runs. Of their points, only the covariates mean anything."""
-    units = None if covariates is None else _Units(covariates, space)
+    units, blocks = read_units(covariates, space, blocks)
     if units is not None:
         space = units.space_with(existing)
     listed = _checked(blocks, space, units)
@@ -62,6 +59,8 @@ def plan_sheet(space: Space, runs: int | None, blocks: Any, covariates: Any, exi
     _check_size(runs + len(old))
     firsts = [1 + max(map(_number, s.labels)) for s in before] or [1] * len(listed)
     layout = Layout(tuple(b.stratum(runs, n) for b, n in zip(listed, firsts, strict=True)), names)
+    counted = [s for b, s in zip(listed, layout.strata, strict=True) if b.labels is None]
+    notes += _overlaps(counted, "Counts make consecutive runs; for rows and columns, give labels.")
     if existing is not None:
         layout = Layout(tuple(before)).followed_by(layout)
     return Plan(space, torch.cat([old, points]), layout, len(old), tuple(notes))
@@ -74,7 +73,7 @@ def read_sheet(source: Any, space: Space, blocks: Any, covariates: Any) -> Plan:
         blocks = [Blocks(hold=s.hold, ratio=s.ratio, name=s.name) for s in own.strata]
     if covariates is None and own.covariates:
         covariates = source.to_frame()[list(own.covariates)]
-    units = None if covariates is None else _Units(covariates, space)
+    units, blocks = read_units(covariates, space, blocks)
     whole = space if units is None else units.space_with(source, spare=True)
     listed = _checked(blocks, whole, units)
     if units is None or units.stands_in(source):
@@ -92,8 +91,23 @@ def read_sheet(source: Any, space: Space, blocks: Any, covariates: Any) -> Plan:
                 f"the design has no column {given.name!r}: give Blocks the column's name=, or a "
                 "count, sizes or labels"
             )
-    strata = (s or b.stratum(len(points)) for b, s in zip(listed, found, strict=True))
-    return Plan(whole, points, Layout(tuple(strata), () if units is None else units.names))
+    strata = tuple(s or b.stratum(len(points)) for b, s in zip(listed, found, strict=True))
+    hint = "If one's labels start afresh in each of the other, give its Blocks their full count."
+    notes = _overlaps([s for b, s in zip(listed, strata, strict=True) if b.labels is None], hint)
+    return Plan(
+        whole, points, Layout(strata, () if units is None else units.names), 0, tuple(notes)
+    )
+
+
+def _overlaps(strata: Sequence[Stratum], hint: str) -> list[str]:
+    """Point out strata that are crossed or identical, which may not be what was meant."""
+    notes = []
+    for one, two in itertools.combinations(strata, 2):
+        nesting = one.lies_within(two) + two.lies_within(one)
+        if nesting != 1:
+            relation = "are the same as" if nesting else "cross"
+            notes.append(f"The {plural(two.name)} {relation} the {plural(one.name)}. {hint}")
+    return notes
 
 
 class LayoutRules(Rules):
@@ -121,7 +135,7 @@ def _number(label: int | str) -> int:
     return label if isinstance(label, int) else int(label) if label.isdecimal() else 0
 
 
-def _checked(blocks: Any, space: Space, units: "_Units | None") -> list[Blocks]:
+def _checked(blocks: Any, space: Space, units: Units | None) -> list[Blocks]:
     listed = as_blocks(blocks, space.factors)
     for given in listed:
         if both := [name for name in given.hold if units and name in units.names]:
@@ -160,102 +174,3 @@ def _as_one_occasion(blocks: Blocks, points: Tensor, factors: Factors, notes: li
     )
     first = 1 + max(map(_number, blocks.labels or (0,)))
     return blocks.labelled(first + code for code in codes)
-
-
-class _Units:
-    """The table of covariates. Its columns may be factors of the `space`, or further ones."""
-
-    def __init__(self, source: Any, space: Space) -> None:
-        source = source.to_frame() if is_pandas(source, "Series") and source.name else source
-        if not is_table(source):
-            raise InputError(
-                "covariates must be a table with named columns and a row for each run, as in "
-                "{'age': [34, 51, 47]}"
-            )
-        table, self._space = Table(source), space
-        known = {fold(name): name for name in space.names}
-        headers = [clean(table.headers[position]) for position in table.named_columns()]
-        self.names = tuple(known.get(fold(header), header) for header in headers)
-        self._extra = [name for name in self.names if name not in space.names]
-        self.frame = self._frame_of(source)
-
-    def _frame_of(self, source: Any) -> "pd.DataFrame":
-        source = source.to_frame() if isinstance(source, Design) else source
-        units = Candidates(source, columns=self.names)
-        return Design(units.rows, space=units).to_frame()
-
-    def stands_in(self, source: Any) -> bool:
-        """Say whether a sheet has columns for the covariates."""
-        if isinstance(source, Design):
-            return set(self.names) <= set(source.factors.names)
-        if not is_table(source):
-            return as_design_width(source) == self._space.dim + len(self._extra)
-        table = Table(source, self._space.names)
-        return any(table.find(name) is not None for name in self.names)
-
-    def space_with(self, source: Any, spare: bool = False) -> Space:
-        """Return the space with the units, and those of earlier runs in `source`.
-
-        With `spare`, those are the runs before the last ones, which are the units themselves.
-        """
-        import pandas as pd
-
-        frame = self.frame
-        if not self._extra:
-            return self._space
-        if (is_table(source) or isinstance(source, Design)) and self.stands_in(source):
-            earlier = self._frame_of(source)
-            earlier = earlier[: max(len(earlier) - len(frame), 0)] if spare else earlier
-            frame = pd.concat([frame, earlier], ignore_index=True) if len(earlier) else frame
-            for name in frame:
-                if self.frame[name].dtype.name == "category":
-                    order = [*self.frame[name].cat.categories, *frame[name].astype(str)]
-                    frame[name] = pd.Categorical(
-                        frame[name].astype(str), list(dict.fromkeys(order))
-                    )
-        return self._space * Candidates(frame, columns=self._extra)
-
-    def _columns(self, space: Space) -> tuple[list[int], Tensor]:
-        factors = space.factors
-        labels = {name: factors.labels[name] for name in self.names if name in factors.labels}
-        values = Table(self.frame).points(Factors(self.names, labels))
-        return [factors.index(name) for name in self.names], values
-
-    def attached(self, points: Tensor, space: Space) -> Tensor:
-        """Return `points` with the covariates in their columns."""
-        columns, values = self._columns(space)
-        points = points.clone()
-        points[:, columns] = values
-        points = space.factors.at_levels(points)
-        is_outside = ((points < space.low) | (points > space.high))[:, columns]
-        if is_outside.any():
-            row, column = is_outside.nonzero()[0].tolist()
-            raise InputError(
-                f"the covariate {self.names[column]} is {float(values[row, column]):g} in run "
-                f"{row + 1}, which is outside its range in the space"
-            )
-        return points
-
-    def check_count(self, runs: int) -> None:
-        """Refuse a sheet that has not one run for each unit."""
-        if runs != len(self.frame):
-            raise InputError(
-                f"the design has {runs} runs, but covariates has {len(self.frame)} rows"
-            )
-
-    def check(self, points: Tensor, space: Space) -> None:
-        """Refuse a sheet whose last runs are not the units, in any order."""
-        columns, values = self._columns(space)
-        self.check_count(min(len(points), len(values)))
-        theirs, ours = (t.sort(0).values for t in (points[-len(values) :, columns], values))
-        differs = ~is_rounded(theirs, ours, ours[-1] - ours[0]).all(0)
-        if differs.any():
-            name = self.names[int(differs.long().argmax())]
-            raise InputError(
-                f"the design's column {name!r} does not hold each value of the covariates once"
-            )
-
-
-def as_design_width(source: Any) -> int:
-    """Return the number of columns of an array of runs."""
-    return Design(source).points.shape[1]

@@ -1,17 +1,24 @@
 """Why no sheet of a layout can estimate the model, and what a reader must know of its blocks."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import Stratum, plural
+from ..blocks import Layout, Stratum, plural
 from ..errors import listing
 from ..objectives.absorption import AbsorbingBasis
 from ..objectives.whitening import Basis, misses
+from ..spaces.candidates import Candidates
+from ..spaces.product import Product
 from .problem import SheetProblem
 from .structure import Structure, whitening
 
 # A direction this much weaker than the strongest, over many random sheets, is missing from all.
 _MISSING = 1e-7
+# Points that show whether a model responds to a covariate.
+_PROBES = 256
 
 
 def absorption_notes(problem: SheetProblem) -> list[str]:
@@ -29,9 +36,40 @@ def absorption_notes(problem: SheetProblem) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def with_idle_covariates(problem: SheetProblem, points: Tensor) -> Layout:
+    """Return the layout, knowing the covariates that neither model nor space responds to."""
+    layout, space, idle = problem.structure.layout, problem.space, []
+    points = torch.cat(
+        [points, problem.regression.anchors[:: 1 + len(problem.regression.anchors) // _PROBES]]
+    )
+    features = problem.features(points)
+    # A constraint can only name a factor of the space that the user gave.
+    last = space.parts[1] if isinstance(space, Product) else None
+    added = (
+        last.names
+        if isinstance(last, Candidates) and set(last.names) <= set(layout.covariates)
+        else ()
+    )
+    for name in layout.covariates:
+        column, mixed = space.factors.index(name), points.clone()
+        order = np.random.default_rng(0).permutation(len(points)).tolist()
+        mixed[:, column] = points[order, column]
+        if name in added and torch.allclose(
+            problem.features(mixed), features, rtol=1e-12, atol=1e-12
+        ):
+            idle.append(name)
+    return replace(layout, idle=tuple(idle))
+
+
 def obstacle(problem: SheetProblem, sheets: Tensor) -> str:
     """Say what keeps every sheet from estimating the model, given (b, n, d) random ones."""
     structure = problem.structure
+    for tier in structure.tiers:
+        if len(tier.leaders) == 1 and len(structure.layout.strata) > 1:
+            names = listing(
+                n for n, flag in zip(problem.space.names, tier.columns, strict=True) if flag
+            )
+            return f"the blocks that hold {names} overlap, which leaves one setting for all runs"
     for basis in problem.objective.bases:
         rows = basis.features(sheets.flatten(0, 1))[0].unflatten(0, sheets.shape[:2])
         if reason := _obstacle(basis, structure, rows):

@@ -34,8 +34,10 @@ _CULLED, _KICKED = 0.25, 0.05
 _PATIENCE, _GAIN = 150, 1e-4
 # Tries at random sheets that are feasible.
 _TRIES = 8
-# Sheets that flow at first, and later on; rounds of polishing; and the steps of those flows.
-_FLOWING, _FINISHING, _POLISHES, _FLOW_STEPS, _LAST_STEPS = 24, 4, 4, 20, 150
+# Sheets that flow at first, and later on, and the steps of those flows.
+_FLOWING, _FINISHING, _FLOW_STEPS, _LAST_STEPS = 24, 4, 20, 150
+# Polishing ends after so many rounds in vain, in each of which so many runs are drawn afresh.
+_HOPS, _HOPPED = 2, 3.0
 # Kinks are rounded off by each of these in turn.
 _SMOOTHINGS = (1e-2, 1e-3, 1e-4)
 # Settings this near a mark, in unit coordinates, go onto it if that costs next to nothing.
@@ -114,7 +116,7 @@ class BlockSearch:
             order, culled = levels.argsort(descending=True, stable=True), int(_CULLED * len(levels))
             order = torch.cat([order[: len(order) - culled], order[:culled]])
             walkers, levels, is_first = walkers[order], levels[order], False
-        self._polish(torch.cat([self.best[None], *met]))
+        self._polish(torch.cat([self.best[None], self._walkers, *met]))
 
     def polished(self, sheet: Tensor) -> Tensor:
         """Return a sheet after polishing alone."""
@@ -154,10 +156,10 @@ class BlockSearch:
             self._score, self._held(designs, exchange.settings), steps, tabu=False
         )[0]
 
-    def _kicked(self, designs: Tensor) -> Tensor:
-        """Redraw a few runs of each design, and in some a whole group with its held factors."""
+    def _kicked(self, designs: Tensor, least: float = 0.0) -> Tensor:
+        """Redraw a few runs, at `least` so many on average; in some designs, a whole group too."""
         random, runs = self._settings.random, len(self.best)
-        chosen = random(len(designs), runs) < min(_KICKED, self._leg / 16 / runs)
+        chosen = random(len(designs), runs) < max(min(_KICKED, self._leg / 16 / runs), least / runs)
         for tier in self._structure.tiers:
             group = (random(len(designs), 1) * len(tier.leaders) / _CULLED).long()
             chosen |= tier.group == group
@@ -170,15 +172,21 @@ class BlockSearch:
         fine = Exchange(self._problem, self._structure, self._settings.finer())
         designs = self._leaders(designs, min(_FLOWING, max(self._count, _FINISHING)))
         designs = self._flowed(designs, _FLOW_STEPS, _SMOOTHINGS[:1])
-        designs = self._leaders(designs, min(2 * _FINISHING, fine.most_designs))
-        for _ in range(_POLISHES):
-            before = self._levels(designs).max()
-            designs = self._flowed(
-                self._descended(designs, fine, self._leg), _FLOW_STEPS, _SMOOTHINGS[:1]
+        designs, idle = self._leaders(designs, min(2 * _FINISHING, fine.most_designs)), 0
+        moves = self._problem.space.size is None
+        while idle <= moves * _HOPS and clock.current().work < end and not clock.should_stop():
+            before, trials = self._levels(designs).max(), designs
+            if idle:
+                # The best sheet off the grid may lie over one that is second best on it.
+                copies = indices(min(_FLOWING, self._count, fine.most_designs), designs) % len(
+                    designs
+                )
+                trials = self._kicked(designs[copies], _HOPPED)
+            trials = self._flowed(
+                self._descended(trials, fine, self._leg), _FLOW_STEPS, _SMOOTHINGS[:1]
             )
-            designs = self._leaders(designs, _FINISHING)
-            if self._levels(designs).max() < before + _GAIN or clock.current().work > end:
-                break
+            designs = self._leaders(torch.cat([trials, designs]), _FINISHING)
+            idle = (idle + 1) * bool(self._levels(designs).max() < before + _GAIN)
         designs = self._leaders(designs, 1 if self._problem.objective.is_smooth else _FINISHING)
         self._flowed(designs, _LAST_STEPS, _SMOOTHINGS[1:])
         if self._settings.has_sites and not clock.should_stop():

@@ -46,7 +46,7 @@ _LOOSE = 2e-2
 
 
 def pose_plan(
-    model: Any, plan: Plan, criterion: Criterion, precision: Any, scored: Tensor
+    model: Any, plan: Plan, criterion: Criterion, precision: Any, scored: Tensor, prove: bool | None
 ) -> SheetProblem:
     """Bind a problem with blocks or covariates. The runs in `scored` are settled already."""
     layout, runs = plan.layout, len(plan.points)
@@ -60,7 +60,7 @@ def pose_plan(
             "does not have: its information with block effects has no exact form. Put the blocks "
             "in the model as a covariate, or use ratio=0 to hold factors without a block effect"
         )
-    landmarks = _landmarks(problem).cpu()
+    landmarks = _landmarks(problem, prove).cpu()
     scored = torch.cat([scored, landmarks])
     is_fixed = any(stratum.is_fixed for stratum in layout.strata)
     if is_fixed or len(landmarks):
@@ -71,7 +71,7 @@ def pose_plan(
     return sheet
 
 
-def _landmarks(problem: Problem) -> Tensor:
+def _landmarks(problem: Problem, prove: bool | None) -> Tensor:
     """Return the optimal points without blocks, if a curve may have peaks that samples miss.
 
     That solve has a proof where one is cheap, which finds peaks however narrow.
@@ -82,7 +82,7 @@ def _landmarks(problem: Problem) -> Tensor:
         return problem.regression.anchors[:0]
     goal, generator = Goal(_ROUGH, is_yardstick=True), np.random.default_rng(0)
     with clock.aside(), clock.interruptible(), clock.within(_LANDMARK_TIME):
-        return with_proof(solve(problem, goal, generator), goal, None, generator).design.points
+        return with_proof(solve(problem, goal, generator), goal, prove, generator).design.points
     return problem.regression.anchors[:0]
 
 
@@ -188,13 +188,13 @@ def _certified(
     if slack > _LOOSE:
         problem = copy.copy(problem)
         problem.notes += (
-            "The best weights were not pinned down, so the bound may be too low by a factor of "
-            f"{math.exp(-slack):.2f}.",
+            "The best weights were not pinned down, so the true efficiency may be up to "
+            f"{math.exp(slack):.2f} times the bound.",
         )
     return Solution(problem, Particles.equal(points), problem.level_of(points), certificate)
 
 
 def without_proof(solution: Solution, prove: bool | None) -> Solution:
-    """Say why there is no proof, if one was asked for."""
-    reason = "with blocks or covariates the bound rests on a search" * bool(prove)
+    """Say why there is no proof, if one was wanted."""
+    reason = "with blocks or covariates the bound rests on a search" * (prove is not False)
     return replace(solution, certificate=replace(solution.certificate, unproved=reason))

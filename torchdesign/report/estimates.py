@@ -55,6 +55,8 @@ class Estimates:
         sizes = rows.abs().amax(1, keepdim=True)
         lengths = (rows / sizes).norm(dim=1, keepdim=True) * sizes
         self.errors = (self._deviation * lengths[:, 0]).masked_fill(self.lost, torch.inf)
+        #: The standard errors for a `variance` of 1.
+        self.unit_errors = self.errors / self._deviation
         directions = (rows / lengths).masked_fill(self.lost[:, None], torch.nan)
         self.correlations = (directions @ directions.T).clamp(-1, 1)
 

@@ -145,7 +145,7 @@ class Evaluation(Claims):
         if self.design.runs is None:
             raise InputError("strata need a number of runs: evaluate design.round(runs)")
         estimates = self._estimates(from_data=True)
-        return _series(self._freedom(estimates).sources(), estimates.names, "stratum")
+        return _series(self._freedom(estimates).sources, estimates.names, "stratum")
 
     def _freedom(self, estimates: Estimates) -> Freedom:
         if not self.model.has_residuals:
@@ -181,7 +181,7 @@ class Evaluation(Claims):
         errors = None
         if not self.has_known_noise:
             freedom = self._freedom(estimates)
-            errors = [(source, freedom.counts[source]) for source in freedom.sources()]
+            errors = [(source, freedom.counts[source]) for source in freedom.sources]
         found = powers(estimates, effects, alpha, errors)
         return _series(list(found.values()), list(found), "power")
 

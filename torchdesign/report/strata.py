@@ -4,11 +4,14 @@ A stratum has the rank that its blocks add to the model, to the fixed blocks and
 around its own. In a balanced split plot, that is the usual analysis of variance.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
+from ..blocked.structure import whitening
 from ..blocks import Stratum
 from ..design import Design
 from ..objectives.whitening import misses
@@ -17,6 +20,8 @@ from .estimates import Estimates
 
 # A singular value below this is rounding. The columns are whitened, or zeros and ones.
 _RANK = 1e-8
+# A parameter whose variance would be so many times larger under fixed blocks rests on their means.
+_FAINT = 4.0
 
 
 class Freedom:
@@ -27,6 +32,8 @@ class Freedom:
         responses, runs = self._basis.responses, design.runs
         assert runs is not None
         self._model, self._responses = estimates.rank, responses
+        #: The source against which each parameter is tested.
+        self.sources = ["residual"] * self._basis.size
         if not self._strata:
             cells = len(design.merged().points) * responses
             self.counts = self._with_residual({}, runs * responses, self._model, cells)
@@ -43,6 +50,7 @@ class Freedom:
             else:
                 outer = [*fixed, *self._around(index)]
                 counts[stratum.name] = self._rank([stratum, *outer], True) - self._rank(outer, True)
+        self._assign(counts, estimates.unit_errors.cpu().numpy(), runs)
         self.counts = self._with_residual(
             counts,
             runs * responses,
@@ -73,22 +81,30 @@ class Freedom:
         columns = np.hstack([self._indicators(strata), *[self._columns] * with_model])
         return int(np.linalg.matrix_rank(columns, _RANK)) if columns.size else 0
 
-    def sources(self) -> list[str]:
-        """Return the source against which each parameter is tested.
+    def _assign(self, counts: dict[str, int], errors: np.ndarray, runs: int) -> None:
+        """Give each parameter the outermost random stratum between whose blocks it is estimated.
 
-        That is the outermost random stratum inside whose blocks it cannot be estimated.
+        One that barely varies inside them, as a recorded setting may, counts as not varying there,
+        and takes a degree of freedom from the stratum.
         """
-        names = ["residual"] * self._basis.size
-        fixed = [stratum for stratum in self._strata if stratum.is_fixed]
-        random = [stratum for stratum in self._strata if not stratum.is_fixed]
-        for stratum in sorted(random, key=lambda s: (-s.count, -self.counts[s.name])):
-            blocks = self._indicators([stratum, *fixed])
-            inside = self._columns - blocks @ np.linalg.lstsq(blocks, self._columns)[0]
+        transform, none = self._basis.transform, np.zeros(len(errors), dtype=bool)
+        found = []
+        for stratum in (stratum for stratum in self._strata if not stratum.is_fixed):
+            others = [replace(s, ratio=math.inf) if s is stratum else s for s in self._strata]
+            inside = np.kron(whitening(others, runs), np.eye(self._responses)) @ self._columns
             _, values, vectors = np.linalg.svd(np.linalg.qr(inside, mode="r"))
-            null = torch.from_numpy(vectors[(values > _RANK).sum() :].T).to(self._basis.anchors)
-            if null.shape[1]:
-                is_lost = misses(null[None], self._basis.transform.mT)[0].tolist()
-                names = [
-                    stratum.name if lost else n for n, lost in zip(names, is_lost, strict=True)
-                ]
-        return names
+            rank, is_lost = int((values > _RANK).sum()), none
+            if rank < len(vectors):
+                null = torch.from_numpy(vectors[rank:].T).to(transform)
+                is_lost = misses(null[None], transform.mT)[0].cpu().numpy()
+            roots = transform[0].cpu().numpy() @ vectors[:rank].T / values[:rank]
+            is_faint = ~is_lost & (np.square(roots).sum(1) > _FAINT * errors**2 / runs)
+            found.append((stratum, is_lost, is_faint))
+        taken = none
+        for stratum, is_lost, is_faint in sorted(
+            found, key=lambda f: (f[0].count, counts[f[0].name])
+        ):
+            counts[stratum.name] = max(counts[stratum.name] - int((is_faint & ~taken).sum()), 0)
+            for position in np.flatnonzero((is_lost | is_faint) & ~taken):
+                self.sources[position] = stratum.name
+            taken = taken | is_lost | is_faint

@@ -177,6 +177,13 @@ class Table:
         cells = self._cells(position)[1]
         return any(as_float(cell) is not None or _GROUPED.fullmatch(clean(cell)) for cell in cells)
 
+    def holds_codes(self, position: int) -> bool:
+        """Say whether a column's cells would lose digits as numbers, as 007 or a long id would."""
+        if self._frame.iloc[:, position].dtype.kind == "f":
+            return False
+        cells = [clean(cell) for cell in self._cells(position)[1]]
+        return any(re.fullmatch(r"0\d+|\d{16,}", cell, re.ASCII) for cell in cells)
+
     def is_boolean(self, position: int) -> bool:
         """Say whether a column holds only True and False; in a file they can only be text."""
         cells = self._cells(position)[1]
