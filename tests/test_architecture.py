@@ -38,10 +38,12 @@ LAYERS = [
     *(
         "approximate",
         "exact",
+        "limits",
         "blocked",
         "report",
         "paper",
         "api",
+        "scoring",
         "planning",
         "sweeps",
         "plot",

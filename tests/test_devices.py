@@ -42,6 +42,12 @@ SOLVES = {
         runs=4,
         max_points=1,
     ),
+    "limits": lambda: td.optimal_design(
+        EMAX, DOSE, runs=td.Budget("9 + dose", 400), subject_to=td.Average("dose", at_most=20)
+    ),
+    "floor": lambda: td.optimal_design(
+        "scheffe", td.Simplex(3).at_most(2), "I", subject_to=td.Efficiency("D", 0.99)
+    ),
     "evaluate": lambda: td.evaluate([0, 20, 150], EMAX, DOSE),
 }
 

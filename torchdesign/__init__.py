@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import optim, plot
-    from .api import compare, evaluate, optimal_design
+    from .api import optimal_design
     from .blocks import Blocks
     from .criteria import (
         AOptimality,
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         SpaceError,
     )
     from .information import information_matrix
+    from .limits.statements import Average, Budget, Efficiency, Total
     from .models import GLM, ODE, Dose, Formula, Nonlinear, Population, ResponseSurface
     from .paper.flow import particle_flow
     from .paper.swarm import particle_swarm
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from .report.result import Result
     from .report.status import Status
     from .runtime.progress import History
+    from .scoring import compare, evaluate
     from .spaces import Ball, Box, Candidates, Levels, Schedule, Simplex, Space
     from .sweeps import sweep
     from .tables.reading import File
@@ -52,10 +54,12 @@ __all__ = [
     "GLM",
     "ODE",
     "AOptimality",
+    "Average",
     "Ball",
     "Bayesian",
     "Blocks",
     "Box",
+    "Budget",
     "COptimality",
     "Candidates",
     "Compound",
@@ -67,6 +71,7 @@ __all__ = [
     "Dose",
     "DsOptimality",
     "EOptimality",
+    "Efficiency",
     "Evaluation",
     "File",
     "Formula",
@@ -91,6 +96,7 @@ __all__ = [
     "Space",
     "SpaceError",
     "Status",
+    "Total",
     "compare",
     "evaluate",
     "fewest_runs",
@@ -106,7 +112,16 @@ __all__ = [
 # The modules that hold those names, lowest layer first. Each is loaded when a name is first used.
 _HOMES = (
     *("errors", "runtime.progress", "tables.reading", "blocks", "design", "information", "spaces"),
-    *("models", "criteria", "report.status", "report.result", "report.evaluation", "api"),
+    *(
+        "models",
+        "criteria",
+        "limits.statements",
+        "report.status",
+        "report.result",
+        "report.evaluation",
+        "api",
+        "scoring",
+    ),
     *("planning", "sweeps", "paper.flow", "paper.swarm"),
 )
 

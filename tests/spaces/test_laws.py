@@ -29,6 +29,8 @@ SPACES = {
     "product": td.Simplex(["a", "b"]) * td.Ball(2),
     "mixed": (td.Box({"t": (0, 10)}) * td.Levels({"n": [1, 2, 4]})).where("t * n <= 12"),
     "own": Diamond(),
+    "few ingredients": td.Simplex([(0, 0.7)] * 7).at_most(3),
+    "either or": (CUBE * td.Levels({"n": [0, 1]})).at_most(1, ["x1", "x2", "n"]),
     "schedule": td.Schedule(td.Box({"t": (0, 24)}), [(0, 4), (0, 12), (3, 12), (3, 24)], gap=0.5),
     "arms": td.Schedule(td.Box({"t": (0, 24), "dose": (1, 2)}), 3),
     "lengths": td.Schedule(td.Box({"t": (0, 24)}), [2, 4], gap=1),
@@ -52,6 +54,8 @@ def test_convexity_is_recognised():
         "candidates",
         "mixed",
         "lengths",
+        "few ingredients",
+        "either or",
         "visits",
     }
 

@@ -48,10 +48,11 @@ def solve_accurately(
     generator: np.random.Generator,
     listener: Listener = ignore,
     *,
+    start: Particles | None = None,
     tidy: bool = True,
 ) -> Solution:
     """Solve, and solve again while the design shows that the rule for a prior is too coarse."""
-    solution = solve(problem, goal, generator, listener, tidy=tidy)
+    solution = solve(problem, goal, generator, listener, start=start, tidy=tidy)
     while (
         finer := with_adequate_rule(solution.problem, solution.design, goal.tolerance)
     ) is not solution.problem:

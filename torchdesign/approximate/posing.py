@@ -43,12 +43,14 @@ def pose(
     prove: bool | None = None,
     precision: Any = None,
     fixed_blocks: bool = False,
+    scouts: bool = False,
 ) -> Problem:
     """Bind a problem, refusing it at once if it is ill-posed.
 
     `scored` holds the points of designs made elsewhere, which may show what no sample does: a
     narrow feature or, from outside the space, a parameter that the space hides. A prior
-    `precision` adds to the information of all the runs.
+    `precision` adds to the information of all the runs. A caller that has no proof `scouts` for
+    narrow features here.
     """
     regression, share = Regression.of(model, check_space(space)), 1.0
     if existing is not None:
@@ -72,7 +74,7 @@ def pose(
         objective = criterion.bind_objective(regression)
     # A proof finds a missed feature later on, but cannot mend an integral or a worst case.
     for _ in range(
-        _FEATURES * (prove is not False and space.size is None and _is_sampled(objective))
+        _FEATURES * (prove is not False and space.size is None and _is_sampled(objective, scouts))
     ):
         if not (prove or (~space.discrete).sum() <= CHEAP_FACTORS):
             break
@@ -84,12 +86,12 @@ def pose(
     return Problem(regression, objective, existing, share)
 
 
-def _is_sampled(objective: Objective) -> bool:
+def _is_sampled(objective: Objective, is_unproved: bool) -> bool:
     """Say whether a criterion's value rests on points of the space that were sampled."""
     if all(basis.model.polynomial_degree() is not None for basis in objective.bases):
         return False
     try:
-        return has_rule(objective, priors=False)
+        return is_unproved or has_rule(objective, priors=False)
     except UntraceableError:
         return True
 

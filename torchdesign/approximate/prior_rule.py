@@ -1,15 +1,19 @@
 """Choosing a rule of integration over a prior that is fine enough for a design."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 from ..certify.solution import Solution
+from ..errors import DesignWarning
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 
 # Two rules of integration that agree to this, in log information, are fine enough.
 _INTEGRAL_TOLERANCE = 1e-6
+# An integral over a prior that is still this uncertain, in log information, is worth a warning.
+_ROUGH_INTEGRAL = 1e-4
 
 
 def with_adequate_rule(
@@ -46,6 +50,18 @@ def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Soluti
             )
             return replace(solution, problem=fine, level=level, certificate=certificate)
     return solution
+
+
+def check_integral(solution: Solution) -> None:
+    """Warn if a finer rule for the prior gives the design another value."""
+    error = solution.integration_error
+    if error > _ROUGH_INTEGRAL:
+        warnings.warn(
+            f"the mean over the prior changes by {error:.1e} in relative terms under a finer rule, "
+            "so the value is only that accurate; a large table of draws fixes the rule yourself",
+            DesignWarning,
+            stacklevel=4,
+        )
 
 
 def _finer_rules(problem: Problem, design: Particles, tolerance: float) -> Iterator[Problem]:

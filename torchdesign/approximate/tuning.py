@@ -101,7 +101,7 @@ def capacity(problem: Problem) -> int:
 
 
 def _entries(problem: Problem) -> int:
-    return problem.size * (problem.size + 1) // 2
+    return problem.size * (problem.size + 1) // 2 + problem.objective.limits
 
 
 def is_movable(problem: Problem, design: Particles) -> bool:

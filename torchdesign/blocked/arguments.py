@@ -33,6 +33,14 @@ class Plan(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def has_layout(source: Any, blocks: Any, covariates: Any) -> bool:
+    """Say whether the arguments give blocks or covariates, or else the design does."""
+    own = source.layout if isinstance(source, Design) else Layout()
+    is_empty = isinstance(blocks, list | tuple) and not blocks
+    has_blocks = bool(own.strata) if blocks is None else not is_empty
+    return has_blocks or covariates is not None or bool(own.covariates)
+
+
 def plan_sheet(space: Space, runs: int | None, blocks: Any, covariates: Any, existing: Any) -> Plan:
     """Return the plan for new runs. Of their points, only the covariates mean anything."""
     units, blocks = read_units(covariates, space, blocks)

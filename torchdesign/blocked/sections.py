@@ -11,12 +11,10 @@ from ..runtime import clock
 from ..spaces.base import Space
 from ..spaces.box import Box
 from ..spaces.levels import Levels
-from ..spaces.polyhedron import section_step
 from ..spaces.product import Product
+from ..spaces.sections import onto_section
 from ..tensors import indices
 
-# Relinearisations of a curved boundary. More are needed only where the section is a mere point.
-_STEPS = 7
 # Rough nanoseconds for one projection onto a region or a list, and for each coordinate in it.
 _CALL_WORK, _ENTRY_WORK = 6e5, 40
 # Rows of a list among which the nearest is sought, and roundings of a point that are tried.
@@ -126,7 +124,7 @@ class _Part:
             return points, is_placed
         if movable.all():
             return self._space.project(targets), torch.ones_like(targets[:, 0], dtype=torch.bool)
-        return self._onto_faces(targets, movable & ~self._space.discrete.to(movable.device))
+        return onto_section(self._space, targets, movable.expand_as(targets))
 
     def _among_rows(self, targets: Tensor, movable: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return the nearest of `count` rows among those that agree in the other factors."""
@@ -145,29 +143,6 @@ class _Part:
         points = rows[indices(len(rows), rows), nearest]
         is_placed = ((points == targets) | movable).all(1)
         return torch.where(is_placed[:, None], points, targets), is_placed
-
-    def _onto_faces(self, targets: Tensor, movable: Tensor) -> tuple[Tensor, Tensor]:
-        """Take Newton's steps toward the boundary, in the `movable` factors alone."""
-        space, points = self._space, targets.clone()
-        is_placed = space.contains(points)
-        rows = (~is_placed).nonzero()[:, 0]
-        for _ in range(_STEPS * bool(movable.any())):
-            if len(rows) == 0:
-                break
-            here = points[rows]
-            clock.spend(_CALL_WORK + _ENTRY_WORK * here.numel() * space.dim)
-            # Faces that are found by probing are known only on the boundary.
-            foot = space.project(here) if type(space).faces is Space.faces else here
-            normals, slack = space.faces(foot)
-            slack = slack - (normals @ ((here - foot) / self._scale)[..., None])[..., 0]
-            step = section_step(torch.zeros_like(here), normals, slack, movable).nan_to_num(0.0)
-            is_open = ((normals @ step[..., None])[..., 0] <= slack + 1e-9).all(1)
-            rows, moved = rows[is_open], (here + step * self._scale)[is_open]
-            points[rows] = torch.where(movable, moved.clamp(self._low, self._high), points[rows])
-            if len(rows):
-                is_placed[rows] = space.contains(points[rows])
-            rows = rows[~is_placed[rows]]
-        return points, is_placed
 
 
 def _keys(rows: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class Certificate:
     ) -> "Certificate":
         """Return the certificate of an `expansion` at M, after checking its H."""
         gradient, ceiling = expansion.gradient, float(expansion.ceiling)
-        flaw = _flaw(problem.objective, matrix, gradient, ceiling)
+        flaw = _flaw(*problem.objective.own_part(matrix, gradient, ceiling))
         if flaw or not 0 < maximum.ceiling < math.inf:
             raise SolverError(
                 f"no bound on efficiency holds, because the criterion's gradient "

@@ -69,7 +69,7 @@ class CandidateSets:
             points = torch.cat(
                 [points, others[spread_out(others, self.promise(others), count, space)]]
             )
-        return self._on_steps(points, nearest=True)
+        return self.on_steps(points, nearest=True)
 
     def missed(self, design: Particles) -> Tensor:
         """Return the points that `design` wants most, from a lattice too large to offer whole."""
@@ -96,7 +96,7 @@ class CandidateSets:
             if space.lattice_size() > ON_LATTICE:
                 others = torch.cat([others, space.coordinate_jumps(points[:_MAX_JUMPING])[0]])
             if self._rules.steps is not None:
-                others = self._on_steps(others[:ON_LATTICE], nearest=True)
+                others = self.on_steps(others[:ON_LATTICE], nearest=True)
                 others = torch.cat([others, self.around(design, far=False)])
         return distinct(torch.cat([points, others]))[0]
 
@@ -105,7 +105,7 @@ class CandidateSets:
         if self._space.size is not None:
             return design.points
         reach = max(2, far * min(self._runs, 600 // design.points.numel()))
-        near = self._on_steps(
+        near = self.on_steps(
             self._rules.neighbours(design.points[:_MAX_CENTRES], reach), nearest=False
         )
         return near[torch.from_numpy(self._generator.permutation(len(near))[:ON_LATTICE])]
@@ -117,8 +117,9 @@ class CandidateSets:
         points, feasible = self._rules.snap(design.points, self._generator)
         return Particles(torch.where(feasible[:, :1], points[:, 0], spare), design.weights)
 
-    def _on_steps(self, points: Tensor, nearest: bool) -> Tensor:
-        if self._rules.steps is None:
+    def on_steps(self, points: Tensor, nearest: bool = False) -> Tensor:
+        """Return the feasible roundings of some points to the steps, or only the `nearest`."""
+        if self._rules.steps is None or len(points) == 0:
             return points
         snapped, feasible = self._rules.snap(points, self._generator)
         if not feasible.any():

@@ -36,6 +36,8 @@ _DRAWN, _SITES, _TRIED = 2048, 256, 24
 _SWEEPS, _REWEIGHINGS, _FLOW_STEPS = 3, 12, 15
 # Kinks are rounded off by this much during the search.
 _SMOOTHING = 1e-2
+# The lightest points, of which each is tried as the next to drop.
+_DROPS = 6
 # Rounds of finishing a design and adding its worst cases.
 _CASE_ROUNDS = 10
 
@@ -112,10 +114,23 @@ class FewPoints:
             )
             fresh[range(len(copies)), place] = self._drawn(len(copies))
             points, weights = torch.cat([points, fresh]), torch.cat([weights, weights[copies]])
+        if self._problem.objective.limits:
+            # Multiplicative steps follow a limit badly, so Newton's method gets a start of its own.
+            self._finish(self._thinned())
         for own, shares in zip(points[:_FINISHED], weights, strict=False):
             self._finish(Particles(own, shares))
             if clock.should_stop():
                 return
+
+    def _thinned(self) -> Particles:
+        """Drop the points of the optimum one by one, each time the one that is missed least."""
+        design = self._optimum.design
+        while len(design.points) > self._count:
+            places = design.weights.argsort()[: 1 if clock.should_stop() else _DROPS]
+            rests = (design.keep(indices(len(design.points), places) != place) for place in places)
+            states = (InteriorPoint(self._problem).run(rest, 0.1, 1e-3) for rest in rests)
+            design = max(states, key=lambda state: state.level).design
+        return design
 
     def _own(self, points: Tensor) -> Tensor:
         """Return the (n, k, m, m) information of each point."""

@@ -185,6 +185,15 @@ class Exchange:
             leaving, entering = leaving.gather(1, choice), entering.gather(1, choice)
         return leaving, entering, heights.isfinite()
 
+    def log_gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
+        """Return the (b, p, c) rise of log information under each exchange, or an estimate."""
+        gains = self._gains(matrix, counts, present)
+        if not self._is_exact:
+            return gains.neg_().clamp_min_(-0.99).log1p_().neg_()
+        if self._problem.scenarios == 1:
+            gains = gains.clamp_min_(1e-300).log_()
+        return gains.div_(self._problem.size)
+
     def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
         """Return a (b, p, c) score of replacing each present point by each candidate."""
         forms = [functools.partial(_forms, f, present=present) for f in self._features.unbind(2)]

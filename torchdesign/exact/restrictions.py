@@ -1,5 +1,6 @@
 """What a run sheet may not do: repeat a run, crowd two runs, or ask for an unreachable setting."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..spaces.base import Space
@@ -57,6 +59,15 @@ class Rules:
                 "replicates=False needs a finite space: in a continuous one, runs could be "
                 "arbitrarily close. Give min_distance, or snap every factor"
             )
+
+    def on(self, space: Space) -> "Rules":
+        """Return these rules for a space that has further factors with levels."""
+        twin, extra = copy.copy(self), (0, space.dim - self._space.dim)
+        twin._space = space
+        twin.metric, twin.steps = (
+            own if own is None else pad(own, extra) for own in (self.metric, self.steps)
+        )
+        return twin
 
     def _per_factor(self, given: Any, what: str) -> Tensor:
         factors = self._space.factors

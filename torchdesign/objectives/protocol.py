@@ -105,6 +105,8 @@ class Objective:
     is_determinant = False
     #: Whether Phi is a minimum over more cases than are listed; see `sharpened`.
     has_unlisted_cases = False
+    #: The limits that it keeps. An optimum may need a further point for each.
+    limits = 0
     #: The textbook value is phi^power or, if power is 0, multiple times log phi.
     power = 1.0
     multiple = 1.0
@@ -164,6 +166,12 @@ class Objective:
         if self.has_unlisted_cases:
             raise UntraceableError("takes a worst case, which is found by a search")
         raise UntraceableError("is not one of those whose concavity is known")
+
+    def own_part(
+        self, matrix: Tensor, gradient: Tensor, ceiling: float
+    ) -> tuple["Objective", Tensor, Tensor, float]:
+        """Return the criterion without any limits, with its part of M, of H and of the ceiling."""
+        return self, matrix, gradient, ceiling
 
     def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
         """Return the parameter values at which a design does worst, if the objective has any."""

@@ -26,7 +26,8 @@ class WeightedSum(Objective):
     def form(self) -> Blend:
         return Blend(0.0, self.bases[0].anchors.new_tensor(self._weights), self._parts)
 
-    def _blocks(self) -> Iterator[tuple[Objective, float, slice, int]]:
+    def blocks(self) -> Iterator[tuple[Objective, float, slice, int]]:
+        """Yield each part with its weight, its scenarios and its size."""
         start = 0
         for part, weight in zip(self._parts, self._weights, strict=True):
             count = sum(basis.count for basis in part.bases)
@@ -48,7 +49,7 @@ class WeightedSum(Objective):
         )
 
     def _total(self, measure: Callable[[Objective, Tensor], Tensor], matrix: Tensor) -> Tensor:
-        terms = [w * measure(part, matrix[..., k, :m, :m]) for part, w, k, m in self._blocks()]
+        terms = [w * measure(part, matrix[..., k, :m, :m]) for part, w, k, m in self.blocks()]
         return torch.stack(terms).sum(0)
 
     def log_information(self, matrix: Tensor) -> Tensor:
@@ -60,7 +61,7 @@ class WeightedSum(Objective):
     def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
         parts = [
             (part.expand(matrix[..., k, :m, :m], smoothing), w, k, m)
-            for part, w, k, m in self._blocks()
+            for part, w, k, m in self.blocks()
         ]
         exact, smooth = torch.stack([w * torch.stack(e[:2]) for e, w, _, _ in parts]).sum(0)
 
@@ -87,21 +88,22 @@ class WeightedSum(Objective):
 
         return Expansion(exact, smooth, *support(None), curvature, support)
 
-    def _with(self, parts: list[Objective]) -> Objective:
+    def rebuilt(self, parts: list[Objective]) -> Objective:
+        """Return this sum for other parts; itself if they are the same."""
         same = all(new is old for new, old in zip(parts, self._parts, strict=True))
         return self if same else WeightedSum(parts, self._weights)
 
     def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
-        return self._with([part.sharpened(points, weights, thorough) for part in self._parts])
+        return self.rebuilt([part.sharpened(points, weights, thorough) for part in self._parts])
 
     def finer(self, points: Tensor | None = None, check: bool = False) -> Objective | None:
-        finer = self._with([part.finer(points, check) or part for part in self._parts])
+        finer = self.rebuilt([part.finer(points, check) or part for part in self._parts])
         return None if finer is self else finer
 
     def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
         return [
             case
-            for part, _, k, m in self._blocks()
+            for part, _, k, m in self.blocks()
             for case in part.worst_parameters(root[k, :m, :m])
         ]
 

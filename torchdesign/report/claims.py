@@ -1,12 +1,19 @@
 """What is said of a bound, and of how far it has been proved."""
 
 import math
+from typing import TYPE_CHECKING
 
 from ..certify.solution import Solution
+from ..limits.solving import Use
 from ..models.base import Model
 from ..proof.values import has_rule
 from ..search.maximizer import Method
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Limits that a printed result shows.
+_PRINTED = 8
 # Beyond its slack, a finished proof gives away at most this share of the bound to rounding.
 _GIVEN_AWAY = 1e-6
 
@@ -70,6 +77,31 @@ class Claims:
     """What results and evaluations tell of their bound."""
 
     _solution: Solution
+    _uses: tuple[Use, ...]
+
+    @property
+    def limits(self) -> "pd.DataFrame":
+        """Each limit's use, and its price: the efficiency that a unit more would buy.
+
+        Prices are those of the best weights. A negative one is a loss.
+        """
+        import pandas as pd
+
+        columns = ["limit", "used", "relation", "bound", "met", "price"]
+        return pd.DataFrame(list(self._uses), columns=columns).set_index("limit")
+
+    def _limit_lines(self) -> list[str]:
+        """Return a line for each limit; of many, for those that have the highest prices."""
+        dearest = sorted(self._uses, key=lambda use: (use.is_met, -abs(use.price)))[:_PRINTED]
+        lines = [
+            f"Limit: {use.name} is {use.used:.6g}, for {use.relation} {use.bound:g}; "
+            f"price {use.price:.3g}."
+            for use in self._uses
+            if use in dearest
+        ]
+        return lines + [f"... {len(self._uses) - len(lines)} more: see .limits"] * (
+            len(self._uses) > len(lines)
+        )
 
     @property
     def model(self) -> Model:

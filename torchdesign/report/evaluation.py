@@ -13,6 +13,7 @@ from ..criteria.base import Criterion
 from ..design import Design, as_design
 from ..errors import InputError, listing
 from ..factors import is_rounded
+from ..limits.solving import Use
 from ..models.base import Units
 from ..models.formula import Formula
 from ..models.terms import Terms
@@ -49,6 +50,7 @@ class Evaluation(Claims):
     #: The criterion under which the design was scored.
     criterion: Criterion = field(repr=False, compare=False)
     _is_coded: bool = field(default=False, repr=False)
+    _uses: tuple[Use, ...] = field(default=(), repr=False)
 
     @property
     def space(self) -> Space:
@@ -222,6 +224,7 @@ class Evaluation(Claims):
             self.proof_note,
             self.explanation,
             *self._solution.problem.notes,
+            *self._limit_lines(),
             title
             + f", for noise {self.noise:g}" * (self.model.has_residuals or self.noise != 1)
             + f", {coded.units}" * is_formula

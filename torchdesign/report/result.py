@@ -12,6 +12,7 @@ from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design, as_design, spare_name
 from ..errors import InputError, listing
+from ..limits.solving import Use
 from ..runtime.progress import History, Progress
 from ..spaces.base import Space
 from ..tables.writing import save_frame
@@ -44,6 +45,7 @@ class Result(Claims):
     criterion: Criterion = field(repr=False, compare=False)
     #: For a run sheet, any levels or `snap` that give rounder settings at almost no cost.
     advice: str = ""
+    _uses: tuple[Use, ...] = field(default=(), repr=False)
     _max_points: int | None = field(default=None, repr=False)
     _space: Space | None = field(default=None, repr=False, compare=False)
 
@@ -98,7 +100,9 @@ class Result(Claims):
         solution, certificate = self._solution, self._solution.certificate
         with own_grad_mode():
             where = solution.problem.here(as_design(points, solution.problem.space).points)
-            values = certificate.sensitivity(where)
+            # Under a budget, a last column says that these runs are taken.
+            extra = (0, certificate.problem.space.dim - where.shape[1])
+            values = certificate.sensitivity(torch.nn.functional.pad(where, extra, value=1.0))
         return values / certificate.highest * math.exp(min(certificate.upper - solution.level, 700))
 
     def _summary(self) -> list[str]:
@@ -131,7 +135,7 @@ class Result(Claims):
                 self.advice,
             ],
         )
-        lines += self._solution.problem.notes
+        lines += [*self._solution.problem.notes, *self._limit_lines()]
         lines += [
             "Worst at " + ", ".join(f"{name} = {value:.5g}" for name, value in case.items())
             for case in self.worst_parameters[:8]
@@ -192,3 +196,8 @@ def with_layout(result: Result, layout: Layout, old: int) -> Result:
     return replace(
         result, design=part(range(old, runs)), existing=part(range(old)) if old else None
     )
+
+
+def design_of(source: Any) -> Any:
+    """Return all the runs of a `Result`, and anything else as it is."""
+    return source.combined if isinstance(source, Result) else source

@@ -1,7 +1,7 @@
 """What every space offers, with defaults that need only a projection."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,8 +52,9 @@ class Space:
     is_polytope = False
     # Whether the region is given by its points, whatever `project` does; and whether by a table.
     _is_listed = _is_table = False
-    # The spaces that `where` and `*` make are subclasses, and put themselves here.
+    # The spaces that `where`, `at_most` and `*` make are subclasses, and put themselves here.
     _constrained: ClassVar[Callable[["Space", Sequence[Any]], "Space"]]
+    _sparse: ClassVar[Callable[["Space", int, Any], "Space"]]
     _product: ClassVar[Callable[["Space", "Space"], "Space"]]
 
     def __init_subclass__(cls) -> None:
@@ -146,6 +147,13 @@ class Space:
             for c in (given if isinstance(given, list | tuple) else [given])
         ]
         return Space._constrained(self, listed)
+
+    def at_most(self, k: int, factors: str | Iterable[str] | None = None) -> "Space":
+        """Keep the points at which at most `k` of the `factors` are nonzero.
+
+        By default those are the components of a mixture, or else all numeric factors.
+        """
+        return Space._sparse(self, k, factors)
 
     def __mul__(self, other: "Space") -> "Space":
         return Space._product(self, other) if isinstance(other, Space) else NotImplemented

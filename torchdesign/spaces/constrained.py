@@ -190,6 +190,14 @@ class Constrained(Space):
             if not self.constraints or len(self._find_anchors()):
                 self.constraints = everything
         texts = list(dict.fromkeys(repr(constraint.text) for constraint in self.constraints))
+        draws = self.base.sample(_ANCHORS)
+        if self.size is None and any(
+            isinstance(c, Programmed) and not c.linearise(draws)[1].any() for c in self.constraints
+        ):
+            return SpaceError(
+                f"{listing(texts)} has no gradient to follow, and no random point meets it. To "
+                "limit the number of nonzero factors, use space.at_most(k)"
+            )
         together = " together" if len(texts) > 1 else ""
         return SpaceError(
             f"the region is empty: no point of {self.base} was found that meets "

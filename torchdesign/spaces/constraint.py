@@ -78,9 +78,12 @@ class _Written(Constraint):
 class Programmed(Constraint):
     """A user's function: on all points at once if it can be, else for each level or each point."""
 
-    def __init__(self, function: Callable[..., Tensor], factors: Factors, number: int) -> None:
-        self.text = f"{getattr(function, '__name__', 'function')} (constraint {number})"
-        self._function = ByName(function, "a constraint", factors.names)
+    def __init__(
+        self, function: Callable[..., Tensor], factors: Factors, text: str, counts: bool = False
+    ) -> None:
+        """A true condition is 0, as a constraint that holds is. If it `counts`, it is 1."""
+        self.text, self._counts = text, counts
+        self._function = ByName(function, text if counts else "a constraint", factors.names)
         self._factors, self._fallbacks = factors, Fallbacks()
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -120,7 +123,7 @@ class Programmed(Constraint):
             1 if fixed else -1,
         ):
             raise TypeError("it must return a tensor with one value for each point")
-        values = ~values if values.dtype == torch.bool else values
+        values = ~values if values.dtype == torch.bool and not self._counts else values
         return values.reshape(-1).to(points.dtype).expand(len(points))
 
 
@@ -129,7 +132,8 @@ def read_constraints(
 ) -> list[Constraint]:
     """Read one argument of `where`. A chain such as "0 <= a + b <= 1" gives two constraints."""
     if callable(source):
-        return [Programmed(source, factors, number)]
+        text = f"{getattr(source, '__name__', 'function')} (constraint {number})"
+        return [Programmed(source, factors, text)]
     check_length(source)
     tree = _one_level(source, factors)
     try:

@@ -32,7 +32,7 @@ def project_polyhedron(vectors: Tensor, normals: Tensor, limits: Tensor) -> Tens
 
 def section_step(wish: Tensor, normals: Tensor, slack: Tensor, movable: Tensor) -> Tensor:
     """Return the step in the `movable` factors that is nearest to `wish` and keeps to the faces."""
-    normals = normals * movable
+    normals = normals * movable[..., None, :]
     length = normals.norm(dim=-1)
     limits = slack / length.clamp_min(TINY) * (length > 0)
     return project_polyhedron(wish * movable, normals / length.clamp_min(TINY)[..., None], limits)

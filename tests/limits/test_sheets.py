@@ -1,0 +1,138 @@
+"""Run sheets under limits and budgets, spaces of few ingredients, and what goes with what."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchdesign as td
+from tests.blocks.oracle import quadratic
+
+
+def root_determinant(rows):
+    return np.linalg.det(rows.T @ rows) ** (1 / rows.shape[1])
+
+
+def test_uranium_rods_keep_their_quotas_and_come_near_the_optimum():
+    """Harman, Bachrata and Filova (2016)."""
+    densities = [94.9, *np.arange(951, 968) / 10]
+    rods = dict(
+        zip(
+            densities,
+            [1, 3, 14, 59, 52, 29, 25, 32, 36, 29, 36, 38, 12, 10, 8, 2, 3, 3],
+            strict=True,
+        )
+    )
+    space = td.Levels({"density": densities, "additive": [0, 10, 20]})
+    limits = [td.Total("density", exactly=rods), td.Total("additive", at_most=1965)]
+    frame = td.optimal_design("quadratic", space, runs=392, subject_to=limits).to_frame()
+    assert frame.density.value_counts().to_dict() == rods and frame.additive.sum() <= 1965
+    assert root_determinant(quadratic((frame - [95.8, 10]) / [1, 10])) >= 62.19002813 * 0.999
+
+
+def test_a_budget_buys_the_proved_optimum():
+    space, budget = td.Levels({"x1": range(11), "x2": range(11)}), td.Budget("5 + x1 + 2*x2", 1000)
+    result = td.optimal_design("quadratic", space, runs=budget, replicates=False)
+    frame = result.to_frame()
+    assert (5 + frame.x1 + 2 * frame.x2).sum() <= 1000 and not frame.duplicated().any()
+    assert root_determinant(quadratic(frame)) >= 1441.624293 * 0.999
+    assert result.value == pytest.approx(
+        6 * math.log(root_determinant(quadratic(frame)) / len(frame))
+    )
+
+
+def test_the_bound_under_a_budget_is_that_of_the_closed_form():
+    """A line's det is n0 n1. Half of the money goes to each end."""
+    budget = td.Budget("2 + 5*x", 100)
+    result = td.optimal_design("x", td.Box({"x": (0, 1)}), runs=budget)
+    assert result.design.counts.tolist() == [22, 8]
+    assert result.efficiency_bound == pytest.approx((22 * 8 / (25 * 50 / 7)) ** 0.5, abs=1e-5)
+    assert result.limits.price.item() == pytest.approx(1 / 100, rel=1e-3)
+
+
+@pytest.mark.parametrize("criterion", ["D", "A"])
+def test_a_small_sheet_is_the_best_of_all_that_meet_the_limits(criterion):
+    levels = np.linspace(-1, 1, 9)
+    limits = [td.Total("exp(x)", at_most=5.5), td.Efficiency("D", 0.75, model="x")]
+    sheets = np.array(list(itertools.combinations_with_replacement(levels, 6)))
+    sheets = sheets[(np.exp(sheets).sum(1) <= 5.5) & (sheets.std(1) >= 0.75)]
+    rows = sheets[..., None] ** [0, 1, 2]
+    spectra = np.linalg.eigvalsh(rows.mT @ rows / 6).clip(1e-12)
+    best = np.log(spectra).sum(1).max() if criterion == "D" else (1 / spectra).sum(1).min()
+    result = td.optimal_design(
+        "x + x^2", td.Levels({"x": levels}), criterion, runs=6, subject_to=limits
+    )
+    assert result.value == pytest.approx(best)
+
+
+def test_points_move_to_use_up_a_total():
+    result = td.optimal_design(
+        "0 + sqrt(x)", td.Box({"x": (0.1, 1)}), runs=3, subject_to=td.Total("x^2", at_most=1)
+    )
+    assert result.to_frame().x.tolist() == pytest.approx([3**-0.5] * 3, abs=1e-4)
+    assert (result.to_frame().x ** 2).sum() <= 1 + 1e-9
+
+
+def test_two_of_four_ingredients_have_the_known_optima():
+    space = td.Simplex(4).at_most(2)
+    assert td.optimal_design("scheffe_quadratic", space, "I").value == pytest.approx(
+        4.555017881, rel=1e-6
+    )
+    lattice = td.optimal_design("scheffe_quadratic", space, runs=10)
+    assert lattice.value == pytest.approx(6 * math.log(1 / 16) - 10 * math.log(10))
+    with pytest.raises(td.SpaceError, match="at_most"):
+        td.Simplex(4).where(lambda x: (x > 0).sum(1) - 2.0)
+    with pytest.raises(td.SpaceError, match="at most 2"):
+        td.Simplex([(0, 0.4)] * 4).at_most(2)
+
+
+def test_either_or_ingredients_match_a_list_of_their_corners():
+    box = td.Box(dict.fromkeys("abcd", (0, 1)))
+    corners = [c for c in itertools.product([0, 1], repeat=4) if not (c[0] * c[1] or c[2] * c[3])]
+    found = td.optimal_design("linear", box.at_most(1, ["a", "b"]).at_most(1, ["c", "d"]), "A")
+    assert found.value == pytest.approx(
+        td.optimal_design("linear", td.Candidates(corners), "A").value, rel=1e-5
+    )
+
+
+SAMPLE = td.Levels({"t": [0.5, 2, 8], "a": [0, 1], "b": [0, 1]})
+CURVE = td.Nonlinear("(1 + a + 2*b)*c*exp(-k*t)", {"c": 2, "k": 0.3})
+LIMITS = {
+    "average": ({"subject_to": td.Average("b", at_most=0.3)}, lambda f: f.b.mean() <= 0.3),
+    "total": ({"subject_to": td.Total("a + b", at_most=5)}, lambda f: (f.a + f.b).sum() <= 5),
+    "floor": ({"subject_to": td.Efficiency("A", 0.7)}, None),
+    "budget": ({"runs": td.Budget("1 + a + 5*b", 12)}, lambda f: (1 + f.a + 5 * f.b).sum() <= 12),
+    "points": ({"max_points": 2}, lambda f: len(f.drop_duplicates()) <= 2),
+    "sparse": ({}, lambda f: not (f.a * f.b).any()),
+}
+PARTNERS = {
+    "blocks": {"blocks": td.Blocks(2)},
+    "subjects": {},
+    "prior": {"criterion": td.Bayesian("D", pd.DataFrame({"k": [0.1, 1]}))},
+    "existing": {"existing": [[2, 1, 0]]},
+}
+
+
+@pytest.mark.parametrize("partner", PARTNERS)
+@pytest.mark.parametrize("limit", LIMITS)
+def test_each_pairing_works_or_is_refused_with_a_reason(limit, partner):
+    (own, holds), model = LIMITS[limit], CURVE
+    space = SAMPLE.at_most(1, ["a", "b"]) if limit == "sparse" else SAMPLE
+    if partner == "subjects":
+        space = td.Schedule(space, 2)
+        model = td.Population(CURVE, space, {"k": 0.1}, additive=0.1)
+    options = {"runs": 6} | own | PARTNERS[partner]
+    if partner == "blocks" and limit != "sparse":
+        with pytest.raises(td.InputError, match="not work with blocks"):
+            td.optimal_design(model, space, **options)
+        return
+    result = td.optimal_design(model, space, **options)
+    assert 0.5 < result.efficiency_bound <= 1
+    if holds is not None:
+        assert holds(result.design.to_frame())
+    elif partner != "existing":
+        assert td.evaluate(result, model, space, "A").efficiency_bound >= 0.7
+    else:
+        assert result.limits.used.item() >= 0.7

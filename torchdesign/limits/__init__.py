@@ -1,0 +1,1 @@
+"""Limits on a whole experiment: averages, totals, budgets and floors on efficiency."""

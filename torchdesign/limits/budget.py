@@ -1,0 +1,106 @@
+"""A budget as a limit on a fixed number of runs, some of which are not taken."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..design import MAX_RUNS, Design
+from ..errors import InputError
+from ..models.adapter import as_model
+from ..models.base import Coding, Model
+from ..search.maximizer import Maximizer
+from ..search.peaks import Peaks
+from ..search.terrain import Terrain
+from ..spaces.base import Space
+from ..spaces.levels import Levels
+from .quantities import Quantity
+from .statements import Budget
+
+#: The factor that says whether a run is taken. No user's name can hold a backtick.
+FLAG = "`taken"
+# The runs that there is room for exceed those of the least cost found by this factor.
+_ROOM = 1.02
+
+
+def most_runs(budget: Budget, space: Space) -> int:
+    """Return a number of runs that the budget cannot exceed."""
+    cost, generator = Quantity(budget.cost, space), np.random.default_rng(0)
+    points = space.listed_points()
+    if points is None:
+        points = torch.cat([space.lattice_points(1024, generator), space.sample(1024)])
+        points = torch.cat([points, cost.beside_jumps(points[::16])[0]])
+    unit = float(cost(points).abs().median()) or 1.0
+
+    def cheapness(where: Tensor) -> Tensor:
+        return 2 - cost(where) / unit
+
+    known = Peaks(points, cheapness(points))
+    search = Maximizer(space, points, generator, Terrain(256.0, cost.is_plain))
+    cheapest = search(cheapness, known, known.highest(4).points, 1e-6).peaks.points[:1]
+    least, place = float(cost(cheapest)), space.factors.describe(cheapest[0].tolist())
+    if least <= 0 or budget.total / least > MAX_RUNS:
+        raise InputError(
+            f"a run at {place} costs {least:g}, so the budget would pay for any number of them: "
+            "give every run a positive cost"
+        )
+    if least > budget.total:
+        raise InputError(
+            f"the budget of {budget.total:g} pays for no run: the cheapest costs {least:g}"
+        )
+    return math.ceil(budget.total / least * (1 if space.size is not None else _ROOM))
+
+
+def flagged_space(space: Space) -> Space:
+    """Return the space with the flag as its last factor."""
+    return space * Levels({FLAG: [0, 1]})
+
+
+def flagged_runs(design: Design | None, space: Space) -> Design | None:
+    """Return runs that were made, as points of the flagged `space`."""
+    return design and Design(
+        pad(design.points, (0, 1), value=1.0), design.weights, runs=design.runs, space=space
+    )
+
+
+class Flagged(Model):
+    """A model whose vector vanishes at a run that is not taken."""
+
+    def __init__(self, model: Any, space: Space, is_bound: bool = False) -> None:
+        whole: Model = model if is_bound else as_model(model, space)
+        super().__init__(whole.nominal)
+        self.whole, self._space, self.parameter_names = whole, space, whole.parameter_names
+        self.rounding_error, self.relative_cost = whole.rounding_error, whole.relative_cost
+        self.dear_columns, self.has_breaks = whole.dear_columns, whole.has_breaks
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.vectors_at(points, None)[0]
+
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+        vectors = self.whole.vectors_at(points[:, :-1], values, mean)
+        return vectors if mean else vectors * points[:, -1, None, None]
+
+    def coded_on(self, space: Space) -> Coding:
+        coding = self.whole.coded_on(self._space)
+        return coding._replace(model=Flagged(coding.model, self._space, True))
+
+    def parameter_aliases(self) -> Sequence[str]:
+        return self.whole.parameter_aliases()
+
+    def polynomial_degree(self) -> int | None:
+        return self.whole.polynomial_degree()
+
+    def is_weighted(self) -> bool:
+        return True
+
+    def second_opinion(self) -> Model | None:
+        other = self.whole.second_opinion()
+        return other and Flagged(other, self._space, True)
+
+    def beside_breaks(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        beside, rows = self.whole.beside_breaks(points[:, :-1], values)
+        return torch.cat([beside, points[rows, -1:]], 1), rows

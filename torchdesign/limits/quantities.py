@@ -1,0 +1,99 @@
+"""A quantity of each run, and the places at which it jumps."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..spaces.base import Space
+from ..spaces.constraint import Programmed
+from ..tensors import TINY, as_number, indices, row_gradient
+from ..text.algebra import subtract
+from ..text.expression import Expression
+from ..text.operations import Call, Node
+from ..text.program import Program
+from ..text.trees import is_affine, variables
+from .statements import describe
+
+_COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
+# Newton's steps onto a jump, and the distance, in unit coordinates, of the points beside it.
+_STEPS, _BESIDE = 5, 1e-9
+
+
+class Quantity:
+    """Text, a function or a number, as (n,) values at (n, d) points. A condition gives 1 or 0."""
+
+    def __init__(self, source: Any, space: Space) -> None:
+        self.text, self._space = describe(source), space
+        self._function, self._expression, self._edges = None, None, []
+        #: Whether it is linear in the continuous factors, and so adds no peak to a polynomial.
+        self.is_plain = False
+        if callable(source):
+            self._function = Programmed(source, space.factors, f"the quantity {self.text}", True)
+        elif isinstance(source, str | numbers.Real):
+            text = source if isinstance(source, str) else repr(as_number(source, "the quantity"))
+            self._expression = Expression(
+                f"`{text}`" if text in space.names else text, space.names, space.factors
+            )
+            moving = {n for n, fixed in zip(space.names, space.discrete, strict=True) if not fixed}
+            tree = self._expression.tree
+            edges = (e for e in dict.fromkeys(_edges(tree)) if variables(e) & moving)
+            self._edges = [Program([edge]) for edge in edges]
+            self.is_plain = is_affine(tree) or not variables(tree) & moving
+        else:
+            raise InputError(
+                f"a quantity is text, a number or a function of the factors, not {source!r}"
+            )
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether its text compares continuous factors."""
+        return bool(self._edges)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        if self._function is not None:
+            values = self._function(points)
+        else:
+            assert self._expression is not None
+            values = self._expression(self._space.factors.columns(points), points[:, 0]).to(points)
+        if not torch.isfinite(values.detach().sum()):
+            # Runs that were made already may lie where it has no meaning, and do not count.
+            wrong = ~values.isfinite() & self._space.contains(points.detach())
+            if wrong.any():
+                place = self._space.factors.describe(points[wrong][0].tolist())
+                raise InputError(f"the quantity {self.text} is undefined at {place}")
+            values = values.nan_to_num(0.0, 0.0, 0.0)
+        return values
+
+    def beside_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return points on each jump and on both sides, moved there from these; and their rows."""
+        space, found = self._space, [points[:0]]
+        scale = (space.scale * ~space.discrete).to(points)
+        for edge in self._edges if len(points) else ():
+            here = points.detach()
+            for _ in range(_STEPS):
+                with torch.enable_grad():
+                    leaf = here.clone().requires_grad_()
+                    (height,) = edge(space.factors.columns(leaf))
+                    assert isinstance(height, Tensor)
+                    slope = row_gradient(height, leaf) * scale
+                length = slope.norm(dim=1, keepdim=True).clamp_min(TINY)
+                normal = slope / length * scale
+                step = (-height.detach()[:, None] / length).nan_to_num(0.0).clamp(-4, 4) * normal
+                here = space.slide_within(here, step)
+                if not step.any():
+                    break
+            found += [here, *(space.slide_within(here, s * normal) for s in (_BESIDE, -_BESIDE))]
+        return torch.cat(found), indices(len(points), points).repeat(len(found) - 1)
+
+
+def _edges(node: Node) -> Iterator[Node]:
+    """Yield the difference of the two sides of each comparison."""
+    if isinstance(node, Call):
+        if node.operation in _COMPARISONS:
+            yield subtract(*node.arguments)
+        for argument in node.arguments:
+            yield from _edges(argument)

@@ -1,0 +1,291 @@
+"""From stated limits to the best design that meets them, and to a report on each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..approximate.posing import pose
+from ..approximate.tuning import Goal
+from ..certify.solution import Solution
+from ..criteria.base import Criterion
+from ..design import Design
+from ..errors import InputError, NotEstimableError, listing
+from ..exact.few_points import FewPoints
+from ..exact.restarts import Effort, check_runs
+from ..exact.restrictions import Rules
+from ..objectives.problem import Particles, Problem
+from ..runtime import clock
+from ..runtime.progress import Progress, ignore
+from ..search.maximizer import Method
+from ..spaces.base import Space
+from .budget import Flagged, flagged_runs, flagged_space, most_runs
+from .feasibility import MET, repaired
+from .posing import Limits, limited_of, without_limits
+from .sheets import LimitedSheets
+from .statements import Budget, Efficiency, Linear, Total
+from .weights import best_weights, multipliers
+
+# The best weights get this share of the time if a search follows, and that much work until a rough
+# tolerance will do.
+_WEIGHTS_TIME, _WEIGHTS_WORK = 0.5, 2e9
+# Under a limit on points, penalties are so many times those that the free weights needed.
+_STIFFER = 10.0
+# A design that was typed or saved may miss a limit by this share of its size.
+_TYPED = 1e-7
+
+
+class Use(NamedTuple):
+    """One limit: what a design uses, and the relative gain in efficiency for a unit more of it."""
+
+    name: str
+    used: float
+    relation: str
+    bound: float
+    is_met: bool
+    price: float
+
+
+class Request(NamedTuple):
+    """The arguments of `optimal_design` that pose a problem with limits."""
+
+    model: Any
+    space: Space
+    criterion: Criterion
+    limits: Sequence[Linear | Efficiency]
+    runs: int | Budget | None
+    existing: Design | None
+    precision: Any
+
+
+def best_limited(
+    request: Request, rules: Rules, effort: Effort, watch: Progress
+) -> tuple[Solution, int | None, list[Use]]:
+    """Return the best design that meets the limits, its number of runs, and its use of each."""
+    limits = clock.insist(_posed, request)
+    rules = rules.on(limits.plain.space)
+    if rules.metric is not None:
+        raise InputError(
+            "min_distance does not work with limits or a budget: use snap and replicates=False"
+        )
+    if request.runs is not None or rules.max_points is not None:
+        if isinstance(request.runs, Budget) and rules.max_points is not None:
+            raise InputError(
+                "max_points does not work with a budget: give runs and a Total instead"
+            )
+        check_runs(
+            limits.plain, limits.runs, rules if rules.replicates else Rules(limits.plain.space)
+        )
+    generator, is_final = (
+        np.random.default_rng(effort.seed),
+        limits.runs is None and rules.max_points is None,
+    )
+    work = math.inf if limits.runs is None else clock.current().work + _WEIGHTS_WORK
+    with clock.within(1.0 if is_final else _WEIGHTS_TIME):
+        goal = Goal(effort.tolerance, work)
+        best = optimum = best_weights(
+            limits, goal, generator, watch.record if is_final else watch.show
+        )
+    listener = ignore if isinstance(request.runs, Budget) else watch.record
+    if limits.runs is not None:
+        best = _best_sheet(optimum, limits, rules, effort, listener)
+    if rules.max_points is not None and len(best.design.points) > rules.max_points:
+        best = _on_few_points(optimum, limits, rules, generator)
+    best = clock.insist(Solution.of, best.problem, best.design, optimum.certificate)
+    uses = uses_of(limits, best.design, optimum, MET)
+    best = _unpenalised(best, effort.prove)
+    if not isinstance(request.runs, Budget):
+        return best, limits.runs, uses
+    return *clock.insist(_as_taken, best, limits, request), uses
+
+
+def _posed(request: Request) -> Limits:
+    model, space, criterion, stated, runs, existing, precision = request
+    outer = space
+    if isinstance(runs, Budget):
+        _check_budget(request)
+        stated, outer = [Total(runs.cost, at_most=runs.total), *stated], flagged_space(space)
+        model, runs, existing = (
+            Flagged(model, space),
+            most_runs(runs, space),
+            flagged_runs(existing, outer),
+        )
+    plain = pose(
+        model, outer, criterion, existing=existing, runs=runs, precision=precision, scouts=True
+    )
+    return Limits(
+        stated, plain, space, runs, {"model": model, "existing": existing, "precision": precision}
+    )
+
+
+def _check_budget(request: Request) -> None:
+    parts = [request.criterion, *getattr(request.criterion, "criteria", ())]
+    if any(isinstance(limit, Efficiency) for limit in request.limits) or any(
+        getattr(part, "standardized", False) for part in parts
+    ):
+        raise InputError(
+            "an efficiency compares designs of one size, so Efficiency and a standardized Maximin "
+            "do not work with a budget: give runs and a Total instead"
+        )
+    if any(model is not None for part in parts for model in getattr(part, "models", ())):
+        raise InputError("rival models do not work with a budget: give runs and a Total instead")
+
+
+def _best_sheet(
+    optimum: Solution, limits: Limits, rules: Rules, effort: Effort, listener: Any
+) -> Solution:
+    best = None
+    for index in range(effort.restarts):
+        generator = np.random.default_rng((effort.seed, index))
+        search = clock.insist(LimitedSheets, optimum, limits, rules, generator, listener)
+        clock.insist(search.begin)
+        with clock.interruptible():
+            search.run()
+        if search.best is None and clock.should_stop():
+            clock.insist(search.run)
+        if search.best is not None and (best is None or search.best.level > best.level + 1e-7):
+            best = search.best
+        if clock.should_stop():
+            break
+    if best is None:
+        size = "within the budget" if limits.loads.have_flag else f"of {limits.runs} runs"
+        raise NotEstimableError(
+            f"weights can meet the limits, but no sheet {size} was found that meets "
+            f"{listing(_binding(limits, optimum))} and estimates the model: loosen them, or allow "
+            "more runs"
+        )
+    return best
+
+
+def _binding(limits: Limits, optimum: Solution) -> list[str]:
+    is_tight = (limits.excess(optimum.design) > -1e-4).tolist()
+    return [name for name, flag in zip(limits.names, is_tight, strict=True) if flag] or limits.names
+
+
+def _on_few_points(
+    optimum: Solution, limits: Limits, rules: Rules, generator: np.random.Generator
+) -> Solution:
+    assert rules.max_points is not None
+    problem = limits.problem(_STIFFER * limited_of(optimum.problem).penalties, optimum.problem)
+    setup = (
+        replace(optimum, problem=problem),
+        rules.max_points,
+        limits.runs,
+        rules,
+        generator,
+        ignore,
+    )
+    search = clock.insist(FewPoints, *setup)
+    with clock.interruptible():
+        search.from_scratch()
+    found = search.best
+    if found is not None:
+        design = found.design
+        if limits.runs is None:
+            design = (
+                clock.insist(repaired, design, limits.loads, limits.floors, design.points[:0])
+                or design
+            )
+        if (limits.excess(design) <= MET).all() and found.problem.score(design) > -math.inf:
+            return replace(found, design=design)
+    raise NotEstimableError(
+        f"no design of at most {rules.max_points} points was found that meets "
+        f"{listing(_binding(limits, optimum))} and estimates the model"
+    )
+
+
+def _unpenalised(solution: Solution, prove: bool | None) -> Solution:
+    """Score a design by its criterion alone, against the certificate of the limits."""
+    problem = without_limits(solution.problem)
+    is_listed = solution.certificate.method is Method.ENUMERATED
+    reason = "under limits the bound rests on a search" * (prove is not False and not is_listed)
+    certificate = replace(solution.certificate, unproved=reason)
+    return replace(
+        solution, problem=problem, level=problem.score(solution.design), certificate=certificate
+    )
+
+
+def _as_taken(solution: Solution, limits: Limits, request: Request) -> tuple[Solution, int]:
+    """Drop the runs that are not taken. M is then the mean over the others."""
+    assert limits.runs is not None
+    taken = solution.design.points[:, -1] == 1
+    runs = round(float(solution.design.weights[taken].sum()) * limits.runs)
+    points, weights = solution.design.keep(taken)
+    design, old = (
+        Particles(points[:, :-1], weights),
+        request.existing.runs or 0 if request.existing else 0,
+    )
+    options = {"existing": request.existing, "runs": runs, "precision": request.precision}
+    problem = pose(request.model, request.space, request.criterion, scored=design.points, **options)
+    problem = _like(problem, solution.problem).sharpened(design)
+    shift = math.log((limits.runs + old) / (runs + old))
+    # Where the two problems differ in a rule or a worst case, the bound follows the lower value.
+    level = problem.score(design)
+    ceiling = solution.certificate.ceiling + shift + max(0.0, level - shift - solution.level)
+    certificate = replace(solution.certificate, ceiling=ceiling)
+    certificate.problem.yardstick = "the best weights within the budget"
+    return replace(
+        solution, problem=problem, design=design, level=level, certificate=certificate
+    ), runs
+
+
+def _like(problem: Problem, other: Problem) -> Problem:
+    """Return a problem with as fine a rule for its prior as the `other` has."""
+    while problem.scenarios < other.scenarios and (finer := problem.objective.finer()):
+        problem = problem.with_objective(finer)
+    return problem
+
+
+def scored_limited(
+    request: Request,
+    design: Particles,
+    goal: Goal,
+    generator: np.random.Generator,
+    prove: bool | None,
+) -> tuple[Solution, list[Use]]:
+    """Score any design against the best weights that meet the limits."""
+    limits = clock.insist(_posed, request)
+    optimum = best_weights(limits, goal, generator)
+    design = Particles(*map(optimum.problem.here, design))
+    inside, uses = request.space.contains(design.points), uses_of(limits, design, optimum, _TYPED)
+    solution = clock.insist(
+        lambda: Solution.of(optimum.problem, design, optimum.certificate, inside=inside)
+    )
+    strays = solution.strays or not all(use.is_met for use in uses)
+    return replace(_unpenalised(solution, prove), strays=strays), uses
+
+
+def uses_of(limits: Limits, design: Particles, optimum: Solution, slack: float) -> list[Use]:
+    """Report on each limit. Prices are those of the `optimum`."""
+    loads, (points, weights) = limits.loads, design
+    if loads.have_flag:
+        points, weights = points[:, :-1], weights * points[:, -1]
+    parts = [group.uses(points, weights) for group in loads.groups]
+    used, rates = (torch.cat([weights[:0], *(part[side] for part in parts)]) for side in (0, 1))
+    met = (limits.excess(design) <= slack).tolist()
+    # The barrier leaves a trace of a price on a limit that does not bind.
+    prices = multipliers(optimum.certificate) * (limits.excess(optimum.design) > -1e-3)
+    own = (prices[: len(used)] * rates / loads.scales + 0.0).tolist()
+    relations = ("exactly", "at most", "at least")
+    uses = [
+        Use(row.name, amount, relations[row.sign], row.bound, is_met, price)
+        for row, amount, is_met, price in zip(loads.rows, used.tolist(), met, own, strict=False)
+    ]
+    for floor, is_met, price in zip(
+        limits.floors, met[len(used) :], prices[len(used) :].tolist(), strict=True
+    ):
+        efficiency = min(math.exp(floor.problem.score(design) - floor.upper), 1.0)
+        uses.append(
+            Use(
+                floor.name,
+                efficiency,
+                "at least",
+                floor.at_least,
+                is_met,
+                -price / floor.at_least + 0.0,
+            )
+        )
+    return uses
