@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import torchdesign as td
 
-from . import kinetics, peers
+from . import kinetics, peers, populations
 from .problems import ROWS, Row, ball, cube, logistic
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -220,22 +220,30 @@ def solo_lines() -> Iterator[Line]:
 def ode_lines() -> Iterator[Line]:
     """The peer is our solve of the closed form, with no proof. Making the model is timed too."""
     kinetics.oral(closed=False)
-    for name, (make, options) in kinetics.PAIRS.items():
+    yield from closed_form_lines("ODE", kinetics.PAIRS, repeats=3)
+    for name, make in kinetics.SOLO.items():
+        ours, results = timed(lambda seed, m=make: td.optimal_design(*m(), seed=seed), 3)
+        assert all(result.status is td.Status.CONVERGED for result in results)
+        yield Line(f"ODE: {name}", ours, None, None, "aim a few seconds")
+
+
+def population_lines() -> Iterator[Line]:
+    yield from closed_form_lines("Population ODE", populations.PAIRS, repeats=1)
+
+
+def closed_form_lines(title: str, pairs: dict, repeats: int) -> Iterator[Line]:
+    for name, (make, options) in pairs.items():
         (ours, results), (peer, exact) = (
             timed(
                 lambda seed, m=make, c=closed, o=options: td.optimal_design(
                     *m(c), seed=seed, prove=False, **o
                 ),
-                3,
+                repeats,
             )
             for closed in (False, True)
         )
         assert all(abs(a.value - b.value) < 1e-4 for a, b in zip(results, exact, strict=True))
-        yield Line(f"ODE: {name}", ours, peer, 0.1, "the peer is the closed form")
-    for name, make in kinetics.SOLO.items():
-        ours, results = timed(lambda seed, m=make: td.optimal_design(*m(), seed=seed), 3)
-        assert all(result.status is td.Status.CONVERGED for result in results)
-        yield Line(f"ODE: {name}", ours, None, None, "aim a few seconds")
+        yield Line(f"{title}: {name}", ours, peer, 0.1, "the peer is the closed form")
 
 
 def proof_lines() -> Iterator[Line]:
@@ -309,6 +317,7 @@ def draw(lines: list[Line], path: Path) -> None:
 GROUPS = {
     "solo": solo_lines,
     "ode": ode_lines,
+    "population": population_lines,
     "proof": proof_lines,
     "step": step_lines,
     "swarm": swarm_lines,

@@ -33,7 +33,7 @@ _ALL_DIGITS = 17
 _PRINTED, _IN_NOTEBOOKS = (31, 20), (100, 50)
 # A sheet with blocks has a line for each run, and is shown whole up to so many.
 _BLOCKED = 64
-_COUNTS = ("runs", "replicates", "subjects")
+_COUNTS = ("runs", "replicates")
 
 
 class Design:

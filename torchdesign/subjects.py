@@ -9,12 +9,14 @@ from torch import Tensor
 from .errors import InputError, listing
 from .factors import Factors, Sampling
 from .tables.table import Table
+from .tensors import as_count
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # Headers of the column that says whose sample a row is.
 _SUBJECTS = ("subject", "id", "group")
+_MAX_SUBJECTS = 1_000_000
 
 
 def blank_spare_times(frame: "pd.DataFrame", sampling: Sampling) -> None:
@@ -37,7 +39,10 @@ def long_form(frame: "pd.DataFrame", factors: Factors, unit: str) -> "pd.DataFra
 
 
 def read_subjects(table: Table, factors: Factors) -> tuple[Tensor, list[int]]:
-    """Return the (n, d) subjects of a wide or long table, and the first row of each."""
+    """Return the (n, d) subjects of a wide or long table, and the first row of each.
+
+    In a wide one, a column `subjects` says how many each row stands for.
+    """
     sampling = factors.sampling
     assert sampling is not None
     own = [*sampling.names, *[Sampling.COUNT] * sampling.has_lengths]
@@ -48,7 +53,14 @@ def read_subjects(table: Table, factors: Factors) -> tuple[Tensor, list[int]]:
         times = table.numbers(time)
         each = [times[own].tolist() for own in rows]
     else:
-        rows, each = [[row] for row in range(len(table))], _wide_times(table, sampling)
+        wide, repeats = _wide_times(table, sampling), [1] * len(table)
+        if "subjects" not in factors.names and (position := table.find("subjects")) is not None:
+            repeats = [
+                as_count(n, "a group's subjects", 0, _MAX_SUBJECTS)
+                for n in table.numbers(position).tolist()
+            ]
+        rows = [[row] for row, count in enumerate(repeats) for _ in range(count)]
+        each = [wide[row] for (row,) in rows]
     firsts = [own[0] for own in rows]
     for first, own_times in zip(firsts, each, strict=True):
         if len(own_times) != sampling.count and not (
@@ -56,7 +68,8 @@ def read_subjects(table: Table, factors: Factors) -> tuple[Tensor, list[int]]:
         ):
             raise InputError(
                 f"the subject of row {table.row_label(first)} has {len(own_times)} samples, but "
-                f"the schedule has {sampling.count}. For several lengths, give it a list of counts"
+                f"the schedule has {sampling.count}. Give it a list of counts; "
+                f".where('samples == {sampling.count}') then keeps new subjects at that length"
             )
     padded = [[*sorted(t), *[sampling.end] * (sampling.count - len(t)), len(t)] for t in each]
     found = dict(zip(own, torch.from_numpy(np.array(padded, dtype=float)).T, strict=False))

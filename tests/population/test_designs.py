@@ -10,6 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import torchdesign as td
+from experiments import populations
 from tests.population import oracle
 from tests.population.oracle import HOURS, OMEGA, WARFARIN
 from tests.support import DOSE, EMAX
@@ -34,20 +35,7 @@ def test_one_group_of_eight_times_reaches_the_best_known_value():
 
 
 def test_two_dose_groups_that_share_their_times_reach_the_published_value():
-    doses, since = "(floor(t/24) + 1)", "(t - 24*floor(t/24))"
-    parts = [
-        f"exp(-{k}*{since})*(1 - exp(-{doses}*{k}*24))/(1 - exp(-{k}*24))" for k in ("cl/v", "ka")
-    ]
-    text = f"0.9*dose/v*ka/(ka - cl/v)*({parts[0]} - {parts[1]})"
-    curve = td.Nonlinear(text, {"v": 72.8, "ka": 0.25, "cl": 3.75})
-    schedule = td.Schedule(
-        td.Box({"t": (0, 248), "dose": (0, 50)}), [(0, 10)] * 3 + [(240, 248)] * 2
-    )
-    between, errors = (
-        {"v": 0.09, "ka": 0.09, "cl": 0.0625},
-        {"proportional": 0.04, "additive": 5e-6},
-    )
-    model = td.Population(curve, schedule, between, **errors, known="additive")
+    model, schedule = populations.daily_doses(closed=True)
     result = td.optimal_design(model, schedule, groups={"dose": [20, 40], "subjects": [20, 20]})
     frame = result.to_frame()
     assert (
@@ -191,3 +179,25 @@ def test_the_plot_puts_the_samples_on_the_typical_curve(listed):
     times, heights = ax.collections[-1].get_offsets().data.T
     assert times.tolist() == [1, 6, 24, 72, 120]
     assert heights == pytest.approx(oracle.oral(times, 0.15, 8, 1))
+
+
+def test_a_trough_is_said_to_lie_just_before_the_dose():
+    curve = td.Nonlinear("a + log(exp(-k*t) + (t >= 24)*exp(-k*(t - 24)))", {"a": 3, "k": 0.03})
+    result = td.optimal_design(curve, td.Box({"t": (0, 30)}))
+    assert 23.999 < result.design.points.max() < 24 and "t must be just below 24" in str(result)
+
+
+def test_a_rich_pilot_in_counted_groups_goes_before_a_sparse_study():
+    schedule = td.Schedule(td.Levels({"t": LISTED}), [2, 3]).where("samples == 2")
+    pilot = pd.DataFrame({"t_1": [0.5, 1], "t_2": [2, 6], "t_3": [24, 120], "subjects": [3, 1]})
+    result = td.optimal_design(*warfarin(schedule), runs=2, existing=pilot)
+    old = 3 * oracle.warfarin([0.5, 2, 24]) + oracle.warfarin([1, 6, 120])
+    each = np.array(
+        [oracle.warfarin(t) for t in itertools.combinations_with_replacement(LISTED, 2)]
+    )
+    assert result.value == pytest.approx(log_det((old + each + each[:, None]) / 6).max(), abs=1e-6)
+
+
+def test_variances_that_look_like_percentages_get_a_warning():
+    with pytest.warns(td.DesignWarning, match="omega_cl is very large"):
+        td.Population(WARFARIN, td.Schedule(HOURS, 2), {"cl": 30}, additive=1)

@@ -22,6 +22,8 @@ _MEMORY, _STEPS = 10, 20
 _LONGEST_STEP = 2.0
 # Rounds of replacing the light points of a sampled lattice by neighbours of the heavy ones.
 _RENEWALS = 16
+# Neighbours that are scored in one of them, for each point of the sample.
+_CHILDREN = 8
 
 
 def reweigh(
@@ -112,6 +114,8 @@ def weigh_lattice(
     )
     for _ in range(_RENEWALS * is_sample):
         state = reweigh(problem, state, min(smoothing, 0.1), max(rough, excess / 5))
+        if clock.should_stop():
+            break
         renewed, excess = _renew(problem, state, len(points), generator)
         if excess <= 1.5 * rough or clock.should_stop():
             break
@@ -134,6 +138,8 @@ def _renew(
         len(points), max(16, count // (2 * problem.space.dim)), p=weights.cpu().numpy()
     )
     children = problem.space.coordinate_jumps(points[torch.from_numpy(np.unique(parents))])[0]
+    # A schedule of many samples has thousands of neighbours for each point.
+    children = children[:: 1 + len(children) // (_CHILDREN * count)]
     values = problem.sensitivity_at(children, state.expansion.gradient)
     born = children[values.topk(min(len(values) // 3, count // 3)).indices]
     kept = state.design.keep(weights.topk(min(len(points), count - len(born))).indices)

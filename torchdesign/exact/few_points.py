@@ -248,7 +248,11 @@ class FewPoints:
             )
             trial = merge(problem, trial.keep(trial.weights > 1e-6), 1e-4)
             design = max(
-                snap(problem, trial), trial, design, key=lambda d: round(problem.score(d), 7)
+                snap(problem, merge(problem, trial, 1e-2)),
+                snap(problem, trial),
+                trial,
+                design,
+                key=lambda d: round(problem.score(d), 7),
             )
             sheet = self._whole_runs(design)
             if self._runs is not None and not clock.should_stop():

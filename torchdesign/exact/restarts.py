@@ -53,7 +53,7 @@ class Effort(NamedTuple):
 def check_runs(problem: Problem, runs: int | None, rules: Rules, noun: str = "runs") -> None:
     """Refuse a number of runs, or of points, that can never do."""
     if rules.max_points is not None and rules.max_points < (runs or math.inf):
-        runs, noun = rules.max_points, "points"
+        runs, noun = rules.max_points, "groups" if problem.space.factors.sampling else "points"
     assert runs is not None
     if not problem.objective.allows_singular:
         known = (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..callables import is_overridden
-from ..errors import DesignError, ModelError
+from ..errors import DesignError, InputError, ModelError
 from ..factors import Factors
 from ..gradient_check import TRIED
 from ..information import as_features
@@ -132,4 +132,9 @@ def as_model(model: Any, space: Space) -> Model:
     """Return whatever the user passed as a `Model` on the factors of `space`."""
     if isinstance(model, str):
         return Formula(model, space)
-    return wrap(model).on_space(space)
+    try:
+        return wrap(model).on_space(space)
+    except InputError as error:
+        if space.factors.sampling is None or not getattr(model, "has_residuals", False):
+            raise
+        raise ModelError(f"{error}. On a Schedule, wrap the curve in a Population") from None

@@ -38,8 +38,8 @@ class Groups:
         self.values, self.space = table.points(space.factors.only(names)), space
         if not is_separable(space, names, self.values):
             raise InputError(
-                f"the groups' values of {listing(names)} must lie in the space, whatever the other "
-                "factors are"
+                f"the groups' values of {listing(names)} must lie in the space, and no constraint "
+                "may tie them to the shared factors, as their order ties a schedule's times"
             )
         if (shared := without(space, names)) is None:
             raise InputError(

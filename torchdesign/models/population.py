@@ -1,12 +1,13 @@
 """Subjects that have parameters of their own, to first order."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import ModelError, UntraceableError, listing
+from ..errors import DesignWarning, ModelError, UntraceableError, listing
 from ..factors import Factors, Sampling
 from ..spaces.base import Space, check_space
 from ..tensors import TINY, as_flag, as_tensor, distinct, identity, indices
@@ -22,6 +23,8 @@ MAX_OBSERVATIONS = 64
 _PICKED = 12
 # Entries of the matrices that are made at once, which keeps them in the cache.
 _BLOCK = 2**20
+# A relative variance above this was probably meant in percent.
+_PLAUSIBLE = 4.0
 # One-sided differences that disagree by this share have a jump between them.
 _JUMP = 0.2
 
@@ -79,6 +82,9 @@ class Population(Model):
         if zero := [p for p in self._random if p not in self._normal and curve.nominal[p] == 0]:
             names = listing(curve.parameter_names[position] for position in zero)
             raise ModelError(f"a log-normal effect cannot move {names} from 0: name it in normal=")
+        if idle := [curve.parameter_names[p] for p in self._normal if p not in self._random]:
+            raise ModelError(f"normal names {listing(idle)}, for which between has no variance")
+        self._warn_of_percentages()
         variances: list[Covariance | Residual] = [*self._between, *self._residuals]
         self._all_names = (*curve.parameter_names, *(entry.name for entry in variances))
         if len(set(self._all_names)) < len(self._all_names):
@@ -94,6 +100,14 @@ class Population(Model):
         #: The estimated parameters of the curve, as for `DsOptimality`.
         self.fixed_effects = [n for n in self.parameter_names if n in curve.parameter_names]
         self._read(schedule.factors)
+
+    def _warn_of_percentages(self) -> None:
+        relative = [e for e in self._between if e.first == e.second and e.first not in self._normal]
+        large = [e.name for e in relative if e.value > _PLAUSIBLE]
+        large += [r.name for r in self._residuals if r.is_proportional and r.value > _PLAUSIBLE]
+        if large:
+            message = f"{listing(large)} is very large for a variance: a spread of 30% is 0.09"
+            warnings.warn(message, DesignWarning, stacklevel=4)
 
     def _bound_curve(self) -> MeanModel:
         curve = self._given.on_space(self.sample_space)

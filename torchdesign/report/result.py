@@ -18,6 +18,7 @@ from ..spaces.base import Space
 from ..tables.writing import save_frame
 from ..tensors import as_flag, own_grad_mode
 from .claims import Claims, efficiency_sentence
+from .jumps import jump_notes
 from .status import Status
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Result(Claims):
     #: For a run sheet, any levels or `snap` that give rounder settings at almost no cost.
     advice: str = ""
     _uses: tuple[Use, ...] = field(default=(), repr=False)
+    _jumps: list[str] = field(default_factory=list, repr=False)
     _max_points: int | None = field(default=None, repr=False)
     _space: Space | None = field(default=None, repr=False, compare=False)
 
@@ -141,7 +143,8 @@ class Result(Claims):
             for case in self.worst_parameters[:8]
         ]
         with own_grad_mode():
-            lines += self._solution.problem.regression.model.remarks(self._solution.design.points)
+            model = self._solution.problem.regression.model
+            lines += model.remarks(self._solution.design.points) or self._jumps
         return lines + [self.status.value] * (
             self.status not in (Status.CONVERGED, Status.FINISHED)
         )
@@ -183,6 +186,7 @@ def make_result(
         worst,
         solution,
         criterion,
+        _jumps=jump_notes(solution),
     )
 
 

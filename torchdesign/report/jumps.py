@@ -1,0 +1,50 @@
+"""Settings that lie just beside a jump, and must not be taken for the round number next to them."""
+
+import torch
+
+from ..certify.solution import Solution
+from ..errors import InputError
+
+# Digits that a printed design shows, and the points of one that is shown whole.
+_DIGITS, _POINTS = 6, 31
+# Rounding that changes a point's vector by this share has crossed a jump.
+_JUMP = 1e-2
+
+
+def jump_notes(solution: Solution) -> list[str]:
+    """Name the settings at which the model, or a limit, changes if they are rounded."""
+    points, problem = solution.design.points, solution.certificate.problem
+    problem = (
+        problem
+        if problem.space.dim == points.shape[1] and problem.objective.limits
+        else solution.problem
+    )
+    space = problem.space
+    is_polynomial = all(b.model.polynomial_degree() is not None for b in problem.objective.bases)
+    if space.size is not None or len(points) > _POINTS or is_polynomial:
+        return []
+    rounded = points.new_tensor(
+        [[float(f"{v:.{_DIGITS}g}") for v in row] for row in points.tolist()]
+    )
+    # A factor far from zero is printed with more digits, and rounding it is no small change.
+    is_near = (rounded - points).abs() < 1e-5 * space.scale.to(points)
+    row, column = (
+        ((rounded != points) & is_near & ~space.discrete.to(points.device)).nonzero().unbind(1)
+    )
+    if len(row) == 0:
+        return []
+    moved = points[row].scatter(1, column[:, None], rounded[row, column, None])
+    moved = moved.clamp(space.low.to(points), space.high.to(points))
+    try:
+        features = problem.features(torch.cat([points[row], moved]))
+    except InputError:
+        # Rounding has left the space, where the model need not be defined.
+        return []
+    before, after = features.transpose(0, 1).flatten(1).chunk(2)
+    jumps = (after - before).norm(dim=1) > _JUMP * before.norm(dim=1)
+    notes = (
+        f"{space.names[c]} must be just {'below' if points[r, c] < rounded[r, c] else 'above'} "
+        f"{float(rounded[r, c]):g}, where the model or a limit jumps."
+        for r, c in zip(row[jumps].tolist(), column[jumps].tolist(), strict=True)
+    )
+    return list(dict.fromkeys(notes))
