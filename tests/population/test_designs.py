@@ -184,7 +184,7 @@ def test_the_plot_puts_the_samples_on_the_typical_curve(listed):
 def test_a_trough_is_said_to_lie_just_before_the_dose():
     curve = td.Nonlinear("a + log(exp(-k*t) + (t >= 24)*exp(-k*(t - 24)))", {"a": 3, "k": 0.03})
     result = td.optimal_design(curve, td.Box({"t": (0, 30)}))
-    assert 23.999 < result.design.points.max() < 24 and "t must be just below 24" in str(result)
+    assert 23.999 < result.design.points.max() < 24 and "must not be rounded to 24" in str(result)
 
 
 def test_a_rich_pilot_in_counted_groups_goes_before_a_sparse_study():

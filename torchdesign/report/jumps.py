@@ -43,8 +43,14 @@ def jump_notes(solution: Solution) -> list[str]:
     before, after = features.transpose(0, 1).flatten(1).chunk(2)
     jumps = (after - before).norm(dim=1) > _JUMP * before.norm(dim=1)
     notes = (
-        f"{space.names[c]} must be just {'below' if points[r, c] < rounded[r, c] else 'above'} "
-        f"{float(rounded[r, c]):g}, where the model or a limit jumps."
+        f"{space.names[c]} = {_apart(float(points[r, c]), float(rounded[r, c]))} must not be "
+        f"rounded to {float(rounded[r, c]):g}: the model or a limit changes sharply there."
         for r, c in zip(row[jumps].tolist(), column[jumps].tolist(), strict=True)
     )
     return list(dict.fromkeys(notes))
+
+
+def _apart(value: float, rounded: float) -> str:
+    """Write a value with the digits that tell it from its rounding."""
+    texts = (f"{value:.{digits}g}" for digits in range(_DIGITS + 2, 18))
+    return next(text for text in texts if float(text) != rounded)
