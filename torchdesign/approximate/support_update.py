@@ -14,7 +14,8 @@ from .tuning import TUNING, batch_size, capacity, is_movable
 def moved(problem: Problem, state: Iterate, accuracy: float, target: float) -> Iterate | None:
     """Merge a support weighed to `accuracy` and let it move; `None` if that is unlikely to pay."""
     if any(
-        basis.model.has_breaks and basis.model.dear_columns for basis in problem.objective.bases
+        basis.model.has_breaks and (basis.model.dear_columns or problem.objective.limits)
+        for basis in problem.objective.bases
     ):
         # A point on a break that moves with the other factors cannot be held there.
         return None

@@ -4,6 +4,7 @@ A run's vector in such a block is (1, loads), so the first row of the block hold
 Whatever keeps M, as merging and reducing a design do, then keeps the limits too.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -22,6 +23,8 @@ from .rows import MAX_ROWS, Rows
 _LEAST_SIZE = 4
 # Anchors that are moved onto each jump.
 _JUMPING = 128
+# A search moves a point onto a jump only from this near, in unit coordinates.
+_NEAR = 0.03
 
 
 class Loads(Model):
@@ -40,7 +43,7 @@ class Loads(Model):
             raise InputError(f"there are {len(self.rows):,} bounds; the limit is {MAX_ROWS:,}")
         self.has_breaks = any(group.quantity.has_jumps for group in groups)
         self.is_equality = anchors.new_tensor([row.sign == 0 for row in self.rows]).bool()
-        beside = self.beside_breaks(anchors[:: 1 + len(anchors) // _JUMPING], None)[0]
+        beside = self._beside(anchors[:: 1 + len(anchors) // _JUMPING], math.inf)[0]
         #: Points of the space on the jumps, and beside them.
         self.edges = distinct(beside[space.contains(beside)])[0] if len(beside) else beside
         sizes = (
@@ -65,8 +68,11 @@ class Loads(Model):
         return 1 if all(group.quantity.is_plain for group in self.groups) else None
 
     def beside_breaks(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        return self._beside(points, _NEAR)
+
+    def _beside(self, points: Tensor, reach: float) -> tuple[Tensor, Tensor]:
         width = points.shape[1] - self.have_flag
-        found = [group.quantity.beside_jumps(points[:, :width]) for group in self.groups]
+        found = [group.quantity.beside_jumps(points[:, :width], reach) for group in self.groups]
         rows = torch.cat([indices(0, points), *(own for _, own in found)])
         beside = torch.cat([points[:0, :width], *(own for own, _ in found)])
         return torch.cat([beside, points[rows, width:]], 1), rows

@@ -1,5 +1,6 @@
 """A quantity of each run, and the places at which it jumps."""
 
+import math
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -19,8 +20,8 @@ from ..text.trees import is_affine, variables
 from .statements import describe
 
 _COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
-# Newton's steps onto a jump, and the distance, in unit coordinates, of the points beside it.
-_STEPS, _BESIDE = 5, 1e-9
+# Newton's steps onto a jump; and the distances, in unit coordinates, of points on it and beside it.
+_STEPS, _ARRIVED, _BESIDE = 4, 1e-17, 1e-9
 
 
 class Quantity:
@@ -68,26 +69,43 @@ class Quantity:
             values = values.nan_to_num(0.0, 0.0, 0.0)
         return values
 
-    def beside_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return points on each jump and on both sides, moved there from these; and their rows."""
-        space, found = self._space, [points[:0]]
-        scale = (space.scale * ~space.discrete).to(points)
-        for edge in self._edges if len(points) else ():
-            here = points.detach()
-            for _ in range(_STEPS):
-                with torch.enable_grad():
-                    leaf = here.clone().requires_grad_()
-                    (height,) = edge(space.factors.columns(leaf))
-                    assert isinstance(height, Tensor)
-                    slope = row_gradient(height, leaf) * scale
-                length = slope.norm(dim=1, keepdim=True).clamp_min(TINY)
-                normal = slope / length * scale
-                step = (-height.detach()[:, None] / length).nan_to_num(0.0).clamp(-4, 4) * normal
-                here = space.slide_within(here, step)
-                if not step.any():
+    def beside_jumps(self, points: Tensor, reach: float = math.inf) -> tuple[Tensor, Tensor]:
+        """Return points on each jump and on both sides, moved there from these; and their rows.
+
+        Points further from it than `reach`, in unit coordinates, are left out.
+        """
+        space, found, owners = self._space, [points[:0]], [indices(0, points)]
+        for edge in self._edges:
+            here, rows = points.detach(), indices(len(points), points)
+            for count in range(_STEPS):
+                distance, normal = self._way_to(edge, here)
+                if count == 0:
+                    is_near = (distance.abs() < reach)[:, 0]
+                    here, rows, distance, normal = (
+                        t[is_near] for t in (here, rows, distance, normal)
+                    )
+                if not (distance.abs() > _ARRIVED).any():
                     break
-            found += [here, *(space.slide_within(here, s * normal) for s in (_BESIDE, -_BESIDE))]
-        return torch.cat(found), indices(len(points), points).repeat(len(found) - 1)
+                here = space.slide_within(here, distance * normal)
+            if len(here):
+                sides = space.slide_within(
+                    here.repeat(2, 1), _BESIDE * torch.cat([normal, -normal])
+                )
+                found, owners = [*found, here, sides], [*owners, rows.repeat(3)]
+        return torch.cat(found), torch.cat(owners)
+
+    def _way_to(self, edge: Program, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Newton's step onto a jump, as an (n, 1) length times a unit's (n, d) step."""
+        scale = (self._space.scale * ~self._space.discrete).to(points)
+        with torch.enable_grad():
+            leaf = points.clone().requires_grad_()
+            (height,) = edge(self._space.factors.columns(leaf))
+            assert isinstance(height, Tensor)
+            slope = row_gradient(height, leaf) * scale
+        length = slope.norm(dim=1, keepdim=True).clamp_min(TINY)
+        return (-height.detach()[:, None] / length).nan_to_num(0.0).clamp(
+            -4, 4
+        ), slope / length * scale
 
 
 def _edges(node: Node) -> Iterator[Node]:

@@ -13,13 +13,13 @@ from ..approximate.tuning import Goal
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design
-from ..errors import InputError, NotEstimableError, listing
+from ..errors import InputError, NotEstimableError, OutOfTimeError, listing
 from ..exact.few_points import FewPoints
 from ..exact.restarts import Effort, check_runs
 from ..exact.restrictions import Rules
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
-from ..runtime.progress import Progress, ignore
+from ..runtime.progress import Listener, Progress, ignore
 from ..search.maximizer import Method
 from ..spaces.base import Space
 from .budget import Flagged, flagged_runs, flagged_space, most_runs
@@ -27,7 +27,7 @@ from .feasibility import MET, repaired
 from .posing import Limits, limited_of, without_limits
 from .sheets import LimitedSheets
 from .statements import Budget, Efficiency, Linear, Total
-from .weights import best_weights, multipliers
+from .weights import best_weights, least_multipliers
 
 # The best weights get this share of the time if a search follows, and that much work until a rough
 # tolerance will do.
@@ -91,9 +91,19 @@ def best_limited(
         )
     listener = ignore if isinstance(request.runs, Budget) else watch.record
     if limits.runs is not None:
-        best = _best_sheet(optimum, limits, rules, effort, listener)
+        sheet = _best_sheet(optimum, limits, rules, effort, listener)
+        if sheet is None:
+            raise _nothing_found(
+                limits, "within the budget" if limits.loads.have_flag else f"of {limits.runs} runs"
+            )
+        best = sheet
     if rules.max_points is not None and len(best.design.points) > rules.max_points:
-        best = _on_few_points(optimum, limits, rules, generator)
+        found = [_on_few_points(optimum, limits, rules, generator)]
+        if limits.runs is not None:
+            found.append(_best_sheet(optimum, limits, rules, effort, ignore, rules.max_points))
+        if not any(found):
+            raise _nothing_found(limits, f"of at most {rules.max_points} points")
+        best = max(filter(None, found), key=lambda solution: solution.level)
     best = clock.insist(Solution.of, best.problem, best.design, optimum.certificate)
     uses = uses_of(limits, best.design, optimum, MET)
     best = _unpenalised(best, effort.prove)
@@ -135,12 +145,17 @@ def _check_budget(request: Request) -> None:
 
 
 def _best_sheet(
-    optimum: Solution, limits: Limits, rules: Rules, effort: Effort, listener: Any
-) -> Solution:
+    optimum: Solution,
+    limits: Limits,
+    rules: Rules,
+    effort: Effort,
+    listener: Listener,
+    most: float = math.inf,
+) -> Solution | None:
     best = None
     for index in range(effort.restarts):
         generator = np.random.default_rng((effort.seed, index))
-        search = clock.insist(LimitedSheets, optimum, limits, rules, generator, listener)
+        search = clock.insist(LimitedSheets, optimum, limits, rules, generator, listener, most)
         clock.insist(search.begin)
         with clock.interruptible():
             search.run()
@@ -150,24 +165,22 @@ def _best_sheet(
             best = search.best
         if clock.should_stop():
             break
-    if best is None:
-        size = "within the budget" if limits.loads.have_flag else f"of {limits.runs} runs"
-        raise NotEstimableError(
-            f"weights can meet the limits, but no sheet {size} was found that meets "
-            f"{listing(_binding(limits, optimum))} and estimates the model: loosen them, or allow "
-            "more runs"
-        )
     return best
 
 
-def _binding(limits: Limits, optimum: Solution) -> list[str]:
-    is_tight = (limits.excess(optimum.design) > -1e-4).tolist()
-    return [name for name, flag in zip(limits.names, is_tight, strict=True) if flag] or limits.names
+def _nothing_found(limits: Limits, size: str) -> InputError:
+    if clock.should_stop():
+        return OutOfTimeError(f"the time ran out before a design {size} met the limits")
+    return NotEstimableError(
+        f"weights can meet the limits, but no design {size} was found that meets "
+        f"{listing(limits.names, 30)} and estimates the model. Whole runs or few points may be "
+        "unable to, as when a share is no whole number of runs"
+    )
 
 
 def _on_few_points(
     optimum: Solution, limits: Limits, rules: Rules, generator: np.random.Generator
-) -> Solution:
+) -> Solution | None:
     assert rules.max_points is not None
     problem = limits.problem(_STIFFER * limited_of(optimum.problem).penalties, optimum.problem)
     setup = (
@@ -191,10 +204,7 @@ def _on_few_points(
             )
         if (limits.excess(design) <= MET).all() and found.problem.score(design) > -math.inf:
             return replace(found, design=design)
-    raise NotEstimableError(
-        f"no design of at most {rules.max_points} points was found that meets "
-        f"{listing(_binding(limits, optimum))} and estimates the model"
-    )
+    return None
 
 
 def _unpenalised(solution: Solution, prove: bool | None) -> Solution:
@@ -267,7 +277,9 @@ def uses_of(limits: Limits, design: Particles, optimum: Solution, slack: float) 
     used, rates = (torch.cat([weights[:0], *(part[side] for part in parts)]) for side in (0, 1))
     met = (limits.excess(design) <= slack).tolist()
     # The barrier leaves a trace of a price on a limit that does not bind.
-    prices = multipliers(optimum.certificate) * (limits.excess(optimum.design) > -1e-3)
+    prices = least_multipliers(limits, optimum.certificate) * (
+        limits.excess(optimum.design) > -1e-3
+    )
     own = (prices[: len(used)] * rates / loads.scales + 0.0).tolist()
     relations = ("exactly", "at most", "at least")
     uses = [

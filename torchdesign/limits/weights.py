@@ -46,9 +46,8 @@ def best_weights(
             found = solve_accurately(problem, goal, generator, listener, start=start)
         penalties, start = limited_of(problem).penalties, found.design
         prices = multipliers(found.certificate).abs()
-        is_short = (prices > _SATURATED * penalties) & (
-            is_rough | (limits.excess(start) > goal.fine / penalties)
-        )
+        is_costly = limits.excess(start) * penalties > (2 * _ROUGH if is_rough else goal.fine / 4)
+        is_short = (prices > _SATURATED * penalties) & is_costly
         # A sensitivity that is negative throughout shows that no design meets the limits.
         is_hopeless = found.certificate.highest < limited_of(problem).lift(
             found.certificate.gradient
@@ -81,6 +80,19 @@ def best_weights(
 def multipliers(certificate: Certificate) -> Tensor:
     """Return what a unit more of each limit's load would buy, in log information."""
     return limited_of(certificate.problem).multipliers(certificate.matrix, certificate.gradient)
+
+
+def least_multipliers(limits: Limits, certificate: Certificate) -> Tensor:
+    """Return the multipliers, with the least that would do for a limit that allows no room at all.
+
+    Any larger one supports such a limit too, but only the least is its price.
+    """
+    prices, loads = multipliers(certificate), limits.loads(limits.sites)
+    heights = certificate.sensitivity(limits.sites) - certificate.highest
+    for row in ((loads >= 0).all(0) & (loads > 0).any(0)).nonzero()[:, 0].tolist():
+        own = loads[:, row]
+        prices[row] = (prices[row] + (heights / own)[own > 0].max()).clamp_min(0)
+    return prices
 
 
 def _exact(certificate: Certificate) -> Certificate:
