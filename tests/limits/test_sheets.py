@@ -136,3 +136,40 @@ def test_each_pairing_works_or_is_refused_with_a_reason(limit, partner):
         assert td.evaluate(result, model, space, "A").efficiency_bound >= 0.7
     else:
         assert result.limits.used.item() >= 0.7
+
+
+def emax_log_det(doses):
+    rows = np.column_stack([np.ones(len(doses)), *(doses / (25 + doses) ** k for k in (1, 2))])
+    return np.linalg.slogdet(rows.T @ rows)[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "known", "holds"),
+    [
+        (
+            {"runs": 20, "subject_to": td.Total("d", exactly=601)},
+            [0] * 9 + [18.875] * 8 + [150] * 3,
+            lambda d: abs(d.sum() - 601) < 1e-6,
+        ),
+        ({"runs": td.Budget("20 + d", 65)}, [0, 1, 4], lambda d: (20 + d).sum() <= 65 + 1e-7),
+        (
+            {"runs": 20, "max_points": 3, "snap": 10, "subject_to": td.Average("d", exactly=40)},
+            [0] * 8 + [50] * 10 + [150] * 2,
+            lambda d: d.sum() == 800 and d.nunique() == 3,
+        ),
+    ],
+)
+def test_equalities_and_tight_budgets_do_as_well_as_a_sheet_made_by_hand(options, known, holds):
+    model = td.Nonlinear("e0 + emax*d/(ed50 + d)", {"e0": 0, "emax": 1, "ed50": 25})
+    doses = td.optimal_design(model, td.Box({"d": (0, 150)}), **options).to_frame().d
+    assert holds(doses) and emax_log_det(doses) >= emax_log_det(np.array(known)) - 1e-6
+
+
+def test_a_quota_of_nobody_has_the_price_of_its_first_run():
+    """With the ends alone, the middle's sensitivity is 1/2, and none is wanted there."""
+    line = td.Levels({"x": [-1, 0, 1]})
+    idle = td.optimal_design("x", line, subject_to=td.Average("x", at_most={0: 0}))
+    assert idle.limits.price.item() == 0
+    # Without the right end, its sensitivity is 5.
+    dear = td.optimal_design("x", line, subject_to=td.Average("x", at_most={1: 0}))
+    assert dear.limits.price.item() == pytest.approx(4, rel=1e-3)

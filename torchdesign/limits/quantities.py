@@ -72,7 +72,7 @@ class Quantity:
     def beside_jumps(self, points: Tensor, reach: float = math.inf) -> tuple[Tensor, Tensor]:
         """Return points on each jump and on both sides, moved there from these; and their rows.
 
-        Points further from it than `reach`, in unit coordinates, are left out.
+        With a `reach`, in unit coordinates, points beyond it or already there are left out.
         """
         space, found, owners = self._space, [points[:0]], [indices(0, points)]
         for edge in self._edges:
@@ -80,7 +80,8 @@ class Quantity:
             for count in range(_STEPS):
                 distance, normal = self._way_to(edge, here)
                 if count == 0:
-                    is_near = (distance.abs() < reach)[:, 0]
+                    is_there = distance.abs() < 2 * _BESIDE * (reach < math.inf)
+                    is_near = ((distance.abs() < reach) & ~is_there)[:, 0]
                     here, rows, distance, normal = (
                         t[is_near] for t in (here, rows, distance, normal)
                     )

@@ -62,6 +62,7 @@ def whole_runs(
         ),
         options={
             "node_limit": _NODES,
+            "presolve": False,
             "mip_rel_gap": 0.2,
             "time_limit": min(max(clock.time_left(), 1), 1e6),
         },
