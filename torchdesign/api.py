@@ -162,6 +162,9 @@ def optimal_design(
         limit = rules.max_points if len(solution.design.points) == rules.max_points else None
         status = _status(solution, tolerance, is_search=bool(runs or limit))
         result = clock.insist(make_result, solution, criterion, status, watch, runs, plan is None)
+        # Making the result calls the model, so Ctrl-C can still have come.
+        if clock.current().interrupted:
+            result = replace(result, status=Status.INTERRUPTED)
     result = replace(result, advice=hint, _uses=tuple(uses), _max_points=limit)
     if plan is not None:
         result = with_layout(result, layout, plan.old)
