@@ -291,7 +291,7 @@ def draw(lines: list[Line], path: Path) -> None:
     from matplotlib.figure import Figure
 
     lines = [line for line in lines if line.peer][::-1]
-    figure = Figure(figsize=(8, 0.3 * len(lines) + 1.2), layout="constrained")
+    figure = Figure(figsize=(10, 0.3 * len(lines) + 1.2), layout="constrained")
     ax = figure.subplots()
     ratios = np.array([line.peer / line.ours for line in lines])
     ax.barh(
@@ -307,7 +307,7 @@ def draw(lines: list[Line], path: Path) -> None:
     ax.axvline(1, color="black", linewidth=1)
     ax.set(
         xscale="log",
-        xlim=(0.1, None),
+        xlim=(min(*ratios, *(target for target, _ in aims)) / 1.5, None),
         xlabel="the peer's time divided by ours (above 1: we are faster)",
     )
     ax.legend(loc="lower right")

@@ -236,8 +236,8 @@ class Design:
     def _shown(self, whole: int, part: int) -> tuple[list[str], list[tuple[str, ...]], str]:
         """Return the header, the rows, and a note if only a `part` of them is shown."""
         header = [*self.factors.names]
-        noun = "subjects" if self.factors.sampling else "runs"
-        header.append(spare_name("weight" if self.runs is None else noun, self.factors))
+        noun = "weight" if self.runs is None else self.factors.run_noun
+        header.append(spare_name(noun, self.factors))
         amounts = (self.weights if self.runs is None else self.counts).tolist()
         shown = [f"{amount:.6f}" if self.runs is None else str(amount) for amount in amounts]
         cells = self._cells()

@@ -74,6 +74,11 @@ class Factors:
             raise InputError(unknown_name(name, self.names, "factor"))
         return self.names.index(name)
 
+    @property
+    def run_noun(self) -> str:
+        """What the runs are called."""
+        return "subjects" if self.sampling else "runs"
+
     def only(self, names: Sequence[str]) -> "Factors":
         """Return some of these factors."""
         labels = {name: own for name, own in self.labels.items() if name in names}

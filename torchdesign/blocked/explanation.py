@@ -50,9 +50,9 @@ def with_idle_covariates(problem: SheetProblem, points: Tensor) -> Layout:
         if isinstance(last, Candidates) and set(last.names) <= set(layout.covariates)
         else ()
     )
+    order = np.random.default_rng(0).permutation(len(points)).tolist()
     for name in layout.covariates:
         column, mixed = space.factors.index(name), points.clone()
-        order = np.random.default_rng(0).permutation(len(points)).tolist()
         mixed[:, column] = points[order, column]
         if name in added and torch.allclose(
             problem.features(mixed), features, rtol=1e-12, atol=1e-12

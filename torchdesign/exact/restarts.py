@@ -93,7 +93,7 @@ def best_sheet(
                 problem, goal, generator, progress.show, start=start, tidy=start is None
             )
             # A peak that the proof finds is of use to the search for runs.
-            optimum = with_proof(optimum, _rough_goal(tolerance), prove, generator, progress.show)
+            optimum = with_proof(optimum, goal, prove, generator, progress.show)
     with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):
         sheet = _best_search(optimum, runs, rules, seed, restarts, n_jobs, progress.record)
     finer = with_adequate_rule(sheet.problem, sheet.design, tolerance, WIDEST_RULE)
@@ -187,7 +187,7 @@ def _best_search(
         if sheet is not None and (best is None or is_better(sheet, best, -_BETTER)):
             best = sheet
     if best is None or best.level == -math.inf:
-        noun = "subjects" if optimum.problem.space.factors.sampling else "runs"
+        noun = optimum.problem.space.factors.run_noun
         size = (
             f"{runs} {noun}" if rules.max_points is None else f"at most {rules.max_points} points"
         )

@@ -51,9 +51,8 @@ def feasible_design(
         table = loads(points).cpu().numpy()
         weights, excess, prices = _least_excess(table, loads, every)
         if excess <= MET:
-            return Particles(points, problem.here(torch.from_numpy(weights))).keep(
-                problem.here(torch.from_numpy(weights)) > 0
-            )
+            shares = problem.here(torch.from_numpy(weights))
+            return Particles(points, shares).keep(shares > 0)
         factors = problem.here(torch.from_numpy(prices))
 
         def relief(where: Tensor, factors: Tensor = factors, excess: float = excess) -> Tensor:
@@ -109,11 +108,12 @@ def _least_excess(
     return answer.x[:-1].clip(min=0), float(answer.fun), prices
 
 
-def is_met(design: Particles, loads: Loads, floors: Sequence[Floor]) -> bool:
-    """Say whether a design meets every limit."""
-    is_within = (loads.excess(design.weights @ loads(design.points)) <= MET).all()
+def is_met(design: Particles, loads: Loads, floors: Sequence[Floor], well: bool = False) -> bool:
+    """Say whether a design meets every limit; if `well`, with almost no allowance for rounding."""
+    over, under = (MET / 1e4, 0.0) if well else (MET, MET)
+    is_within = (loads.excess(design.weights @ loads(design.points)) <= over).all()
     return bool(is_within) and all(
-        floor.problem.score(design) >= floor.level - MET for floor in floors
+        floor.problem.score(design) >= floor.level - under for floor in floors
     )
 
 
@@ -133,7 +133,7 @@ def repaired(
     level = np.vstack([table[is_equality], np.zeros(len(points))])
     for _ in range(_REPAIRS):
         trial = Particles(points, weights).keep(weights > 0)
-        if _is_well_met(trial, loads, floors):
+        if is_met(trial, loads, floors, well=True):
             return trial
         cuts = np.vstack([cuts, *(_cut(floor, points, weights) for floor in floors)])
         now = weights.cpu().numpy()
@@ -154,11 +154,6 @@ def repaired(
         weights = torch.from_numpy(shifted * (shifted > 1e-15) / shifted.sum()).to(weights)
     trial = Particles(points, weights).keep(weights > 0)
     return trial if is_met(trial, loads, floors) else None
-
-
-def _is_well_met(design: Particles, loads: Loads, floors: Sequence[Floor]) -> bool:
-    is_within = (loads.excess(design.weights @ loads(design.points)) <= MET / 1e4).all()
-    return bool(is_within) and all(floor.problem.score(design) >= floor.level for floor in floors)
 
 
 def _cut(floor: Floor, points: Tensor, weights: Tensor) -> np.ndarray:

@@ -25,8 +25,10 @@ from .statements import Efficiency, Linear
 # A floor's own optimum is found to this, in such a share of the time. The solver aims so much above
 # the floor, so that rounding leaves it kept.
 _FLOOR_ACCURACY, _FLOOR_TIME, _ABOVE = 2e-8, 0.3, 5e-9
-#: The first price of a unit of excess. Most multipliers are below it.
-FIRST_PENALTY = 4.0
+# The first price of a unit of excess. Most multipliers are below it.
+_FIRST_PENALTY = 4.0
+# Whole runs and few points get penalties so many times those that the free weights needed.
+_STIFFER = 10.0
 
 
 class Limits:
@@ -92,10 +94,14 @@ class Limits:
         like = like or self.plain
         main = like.objective.main if isinstance(like.objective, Limited) else like.objective
         if penalties is None:
-            penalties = self.sites.new_full((len(self.names),), FIRST_PENALTY)
+            penalties = self.sites.new_full((len(self.names),), _FIRST_PENALTY)
         problem = like.with_objective(Limited(main, self._terms, penalties))
         problem.yardstick = "the best weights that meet the limits"
         return problem
+
+    def stiffened(self, solved: Problem) -> Problem:
+        """Return the problem for a search that follows the weights, once those are `solved`."""
+        return self.problem(_STIFFER * limited_of(solved).penalties, solved)
 
     def excess(self, design: Particles) -> Tensor:
         """Return by how much a design breaks each limit."""

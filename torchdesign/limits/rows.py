@@ -72,6 +72,8 @@ class Rows:
             for cell, bound in zip(cells.tolist(), bounds, strict=True):
                 where = f" at {space.factors.only(names).describe(cell)}" if names else ""
                 self.rows.append(Row(what + where, bound, sign))
+        self._bounds = self._cells.new_tensor([row.bound for row in self.rows])
+        self._signs = self._cells.new_tensor([row.sign or 1 for row in self.rows])
 
     def parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (n, j) amount of each run, and how far it counts toward an average."""
@@ -82,8 +84,7 @@ class Rows:
     def loads(self, points: Tensor, taken: Tensor | float = 1.0) -> Tensor:
         """Return the (n, j) loads. Under a budget, a run that is not `taken` adds nothing."""
         amounts, counts = self.parts(points)
-        bounds = points.new_tensor([row.bound for row in self.rows])
-        signs = points.new_tensor([row.sign or 1 for row in self.rows])
+        bounds, signs = self._bounds.to(points), self._signs.to(points)
         if self._is_total:
             return signs * (amounts * taken - bounds / self._runs)
         return signs * (amounts - bounds * counts) * taken
@@ -94,7 +95,7 @@ class Rows:
         The `shares` are those of the `runs`.
         """
         amounts, counts = (shares @ part for part in self.parts(points))
-        signs = points.new_tensor([row.sign or 1 for row in self.rows])
+        signs = self._signs.to(points)
         if self._is_total:
             return amounts * self._runs, signs / self._runs
         return amounts / counts, signs * counts

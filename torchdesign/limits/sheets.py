@@ -20,7 +20,7 @@ from ..runtime.progress import Listener
 from ..search.peaks import spread_out
 from ..tensors import distinct, indices
 from .feasibility import is_met
-from .posing import Limits, limited_of, without_limits
+from .posing import Limits, without_limits
 from .rounding import movable_rows, pushed, whole_runs
 from .walk import Walk
 from .weights import multipliers
@@ -34,8 +34,8 @@ _WORK, _ROUNDS, _LATER, _MOVED = 6e8, 4, 0.2, 2
 _SLACK = 0.25
 # A gain of log information below this is not worth another round.
 _CLOSE = 1e-5
-# Newton's method takes this many coordinates at most, with penalties so many times higher.
-_MAX_NEWTON, _STIFFER = 600, 10.0
+# Newton's method takes this many coordinates at most.
+_MAX_NEWTON = 600
 
 
 class LimitedSheets:
@@ -54,9 +54,7 @@ class LimitedSheets:
         assert limits.runs is not None
         self._optimum, self._limits, self._rules, self._runs = optimum, limits, rules, limits.runs
         self._generator, self._listener = generator, listener
-        self._problem = limits.problem(
-            _STIFFER * limited_of(optimum.problem).penalties, optimum.problem
-        )
+        self._problem = limits.stiffened(optimum.problem)
         self._candidates = CandidateSets(optimum, self._runs, rules, generator)
         self._moves = self._problem.space.size is None and rules.are_free
         self.best: Solution | None = None

@@ -24,7 +24,7 @@ from ..search.maximizer import Method
 from ..spaces.base import Space
 from .budget import Flagged, flagged_runs, flagged_space, most_runs
 from .feasibility import MET, repaired
-from .posing import Limits, limited_of, without_limits
+from .posing import Limits, without_limits
 from .sheets import LimitedSheets
 from .statements import Budget, Efficiency, Linear, Total
 from .weights import best_weights, least_multipliers
@@ -32,8 +32,6 @@ from .weights import best_weights, least_multipliers
 # The best weights get this share of the time if a search follows, and that much work until a rough
 # tolerance will do.
 _WEIGHTS_TIME, _WEIGHTS_WORK = 0.5, 2e9
-# Under a limit on points, penalties are so many times those that the free weights needed.
-_STIFFER = 10.0
 # A design that was typed or saved may miss a limit by this share of its size.
 _TYPED = 1e-7
 
@@ -182,7 +180,7 @@ def _on_few_points(
     optimum: Solution, limits: Limits, rules: Rules, generator: np.random.Generator
 ) -> Solution | None:
     assert rules.max_points is not None
-    problem = limits.problem(_STIFFER * limited_of(optimum.problem).penalties, optimum.problem)
+    problem = limits.stiffened(optimum.problem)
     setup = (
         replace(optimum, problem=problem),
         rules.max_points,

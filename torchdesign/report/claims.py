@@ -65,9 +65,7 @@ def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None 
         percent = _percent(solution.proved_bound)
         sentence = f"The design is proved to be at least {percent} efficient{rule}."
     if (runs is not None or limit) and 0 < bound < 0.9999:
-        limit = (
-            limit or f"{runs} {'subjects' if solution.problem.space.factors.sampling else 'runs'}"
-        )
+        limit = limit or f"{runs} {solution.problem.space.factors.run_noun}"
         yardstick = solution.certificate.problem.yardstick
         sentence += f" That is against {yardstick}; {limit} may be unable to reach 100%."
     return sentence
