@@ -9,13 +9,13 @@ from ..runtime.progress import Listener, ignore
 from ..search.maximizer import Method
 from .first_order import thin, weigh_lattice
 from .incumbent import Incumbent
-from .interior_point import InteriorPoint
-from .iterate import Iterate
+from .iterate import Iterate, iterate_at
 from .pricing import Columns, Phase, among_scattered, by_climbing, in_list, on_lattice, search_from
 from .schedule import Schedule
+from .semidefinite import weigher
 from .starts import completed, lattice_start, widened
 from .support_update import exchanged, moved
-from .tuning import TUNING, Goal
+from .tuning import TUNING, Goal, suits_newton
 
 
 class ColumnGeneration:
@@ -46,29 +46,50 @@ class ColumnGeneration:
 
     @property
     def target(self) -> float:
-        """The gap to reach. The other half of the goal is left for tidying."""
+        """The gap to aim at. The other half of the goal is left for tidying."""
         return self._goal.loss(self.problem) / 2
+
+    @property
+    def allowance(self) -> float:
+        """The gap that a certificate may show: a near miss is not worth another search."""
+        return TUNING.near_miss * self.target
 
     def run(self) -> None:
         """Go on until the target is met, the solve stalls, or the clock stops it."""
-        support, schedule = self._first_support(), self._schedule
-        while not (self._is_done() or schedule.has_stalled or clock.should_stop()):
-            state = InteriorPoint(self.problem).run(support, schedule.barrier, schedule.accuracy)
-            if state.level == -math.inf:
-                return
-            self.best.offer(state)
-            columns = self._certify(self._price(state))
-            support = support if self._is_done() else self._update(state, columns)
+        lattice = self.best.design.points if self._is_fresh else None
+        support, schedule, method = self._first_support(), self._schedule, weigher(self.problem)
+        try:
+            while not (self._is_done() or schedule.has_stalled or clock.should_stop()):
+                state = method.run(support, schedule.barrier, schedule.accuracy)
+                if state.level == -math.inf:
+                    return
+                self.best.offer(state)
+                columns = self._certify(self._price(state))
+                support = support if self._is_done() else self._update(state, columns)
+        finally:
+            if self.best.design.points is lattice:
+                self._thin_lattice()
+
+    def _thin_lattice(self) -> None:
+        """Replace a best design that is still a large lattice, whole, by its core."""
+        best, accuracy = self.best, self.target / 2
+        if len(best.design.points) > TUNING.first_order_above:
+            best.design = thin(
+                self.problem, iterate_at(self.problem, best.design, accuracy), accuracy
+            )
+            best.level = self.problem.score(best.design)
 
     def _is_done(self) -> bool:
-        return self.best.is_within(self.target, self._certifies)
+        return self.best.is_within(
+            self.allowance if self._certifies else self.target, self._certifies
+        )
 
     def _first_support(self) -> Particles:
         """Return the start; a large lattice is first weighed by L-BFGS, and thinned."""
         search, schedule, design = self._search, self._schedule, self.best.design
         schedule.restart(1.0 if self._is_fresh else schedule.first_gap, self.target)
         schedule.check_below = TUNING.rough_gap * search.is_sample
-        if not self._is_fresh or len(design.points) <= TUNING.first_order_above:
+        if not self._is_fresh or suits_newton(self.problem, len(design.points)):
             # Weights that are all but zero would take the barrier many steps to lift.
             return Particles(
                 design.points,
@@ -128,11 +149,11 @@ class ColumnGeneration:
 
     def _certify(self, columns: Columns) -> Columns:
         """Search thoroughly if the gap seems closed, or if the quick searches are due a check."""
-        guide, wanted = columns.guide, self.best.level + self.target
+        guide, level = columns.guide, self.best.level
         if self._certifies and (
-            columns.upper <= wanted or columns.gap < self._schedule.check_below
+            columns.upper <= level + self.target or columns.gap < self._schedule.check_below
         ):
-            enough = math.exp(wanted - float(guide.expansion.ceiling))
+            enough = math.exp(level + self.allowance - float(guide.expansion.ceiling))
             maximum = search_from(self._search, guide, self.target, thorough=True, enough=enough)
             quick, columns = columns, Columns(guide, maximum.peaks)
             self._schedule.plan_check(max(quick.gap, self.target), columns.gap)

@@ -29,9 +29,10 @@ class Iterate(NamedTuple):
 
     def backed_by(self, problem: Problem, dual: Any) -> "Iterate":
         """Return this iterate with the supporting matrix of a `dual` estimate as its gradient."""
-        if dual is None:
-            return self
-        gradient, ceiling = self.expansion.supported(dual)
+        return self if dual is None else self.with_support(problem, *self.expansion.supported(dual))
+
+    def with_support(self, problem: Problem, gradient: Tensor, ceiling: Tensor) -> "Iterate":
+        """Return this iterate with another supporting matrix, and its `ceiling`."""
         expansion = self.expansion._replace(gradient=gradient, ceiling=ceiling)
         return self._replace(
             expansion=expansion, sensitivity=problem.sensitivity(self.features, gradient)

@@ -100,10 +100,8 @@ class NewtonSystem:
         if moves is not None:
             hessian[count:, count:] += weights[owner, None] * moves.stiffness
             hessian.diagonal()[count:] += damping * problem.share * weights[owner]
-        self._factor = _cholesky(hessian)
-        clock.spend(
-            _STEP_WORK + _FLOP_WORK * hessian.numel() * (len(hessian) / 3 + 4 * problem.width)
-        )
+        self._factor = factorize(hessian)
+        clock.spend(newton_work(hessian.numel() * (len(hessian) / 3 + 4 * problem.width)))
 
     def solve(
         self, mu: float, rates: Tensor | None = None, values: Tensor | None = None
@@ -147,7 +145,12 @@ class NewtonSystem:
         )
 
 
-def _cholesky(hessian: Tensor) -> Tensor:
+def newton_work(operations: float) -> float:
+    """Return the rough nanoseconds of a Newton step that takes so much arithmetic."""
+    return _STEP_WORK + _FLOP_WORK * operations
+
+
+def factorize(hessian: Tensor) -> Tensor:
     """Factor a matrix that rounding may have left just short of definite."""
     diagonal = hessian.diagonal()
     size = diagonal.abs().clamp_min(1e-14 * diagonal.max())

@@ -129,7 +129,7 @@ def _certified(
 def _certificate(solver: ColumnGeneration) -> Certificate:
     # The search for the worst case comes next, and needs its share of any overtime.
     with clock.within(0.5 if solver.problem.objective.has_unlisted_cases else 1.0):
-        return solver.best.certificate(solver.target)
+        return solver.best.certificate(solver.allowance)
 
 
 def _floor(solver: ColumnGeneration, certificate: Certificate) -> float:

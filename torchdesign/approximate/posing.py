@@ -111,7 +111,9 @@ def _local_optimum(
     solver = ColumnGeneration(search, Goal(_LOCAL_TOLERANCE), start, Schedule(), certifies=certify)
     solver.run()
     best = solver.best
-    upper = best.certificate(solver.target).upper if certify else min(best.promised, best.level + 1)
+    upper = (
+        best.certificate(solver.allowance).upper if certify else min(best.promised, best.level + 1)
+    )
     return LocalOptimum(
         *best.design, best.level, max(upper, best.level), certify and not clock.should_stop()
     )

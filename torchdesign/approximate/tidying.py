@@ -6,6 +6,7 @@ from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from .interior_point import InteriorPoint
 from .iterate import iterate_at
+from .semidefinite import pencil_of, weigher
 from .support_reduction import MAX_REDUCED, SHORTENINGS, merge, reduce, snap
 from .tuning import TUNING
 
@@ -14,6 +15,8 @@ _MAX_POLISHED = 160
 # The gap to which weights are polished. A singular design needs it: its points must make the
 # target estimable, and they miss by about the smoothing.
 _POLISH = 1e-10
+# The same at a kink, where Newton's method has fewer digits.
+_ROUGH_POLISH = 3e-8
 
 
 def tidied(problem: Problem, design: Particles, floor: float, is_polished: bool) -> Particles:
@@ -80,19 +83,25 @@ def _polish(
         return design, level
     if level == -math.inf and not objective.allows_singular:
         return design, level
+    if pencil_of(problem) is not None:
+        # New weights are far cheaper than new positions, and often enough.
+        weighed = weigher(problem).run(design, floor - level, _ROUGH_POLISH).design
+        weighed = _without_light(weighed, negligible)
+        if (reached := problem.score(weighed)) >= floor:
+            return weighed, reached
     move = problem.space.size is None and (
         small or (level < floor and design.points.numel() <= 4 * _MAX_POLISHED)
     )
     # Among many worst cases, a point that moves slips between those that are listed.
     move &= not objective.has_unlisted_cases or len(design.points) <= TUNING.moving_under_cases
     start = 1e-5 if level == -math.inf else min(max(floor - level, 1e-8), 1e-2)
-    target = _POLISH if objective.is_smooth or objective.allows_singular else 3e-8
+    target = _POLISH if objective.is_smooth or objective.allows_singular else _ROUGH_POLISH
     polished = InteriorPoint(problem, move=move).run(design, start, target, steps=30).design
-    polished = merge(
-        problem,
-        polished.keep(polished.weights > 1e-2 * negligible * polished.weights.max()),
-        radius,
-    )
+    polished = merge(problem, _without_light(polished, negligible), radius)
     reached = problem.score(polished)
     # A singular design that scores a little higher only because it is not quite estimable loses.
     return (polished, reached) if reached >= min(level - 1e-12, floor) else (design, level)
+
+
+def _without_light(design: Particles, negligible: float) -> Particles:
+    return design.keep(design.weights > 1e-2 * negligible * design.weights.max())

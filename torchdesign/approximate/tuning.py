@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
+from .central_path import operations
 from .interior_point import MAX_PARTICLES
+from .semidefinite import pencil_of
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,8 @@ class Tuning:
 
     #: Above this many points, a first-order method finds their weights sooner than Newton's.
     first_order_above: int = 300
+    #: That method is poor at kinks, so for E Newton's goes on up to this much arithmetic a step.
+    newton_operations: float = 4e8
     #: A start whose whitened M has an eigenvalue below this misses too much, and is completed.
     poor_start: float = 1e-3
     #: Accuracy of the first weights, and of later ones as a share of the gap.
@@ -25,6 +29,8 @@ class Tuning:
     #: A large support is dear to extend, and its dual misses other points by more.
     leeway: float = 2.0
     large_leeway: float = 200.0
+    #: A certificate may miss the target by this factor, which leaves tidying a quarter of the goal.
+    near_miss: float = 1.5
     #: Points at hand are enough while they show a gap above this.
     rough_gap: float = 0.03
     #: Newton's method moves at most this many points, in so many steps. It moves fewer under
@@ -110,3 +116,11 @@ def is_movable(problem: Problem, design: Particles) -> bool:
     work = (design.points.numel() + count) ** 2 * problem.width
     most = TUNING.moving_under_cases if problem.objective.has_unlisted_cases else TUNING.moving
     return count <= most and work <= TUNING.move_work
+
+
+def suits_newton(problem: Problem, count: int) -> bool:
+    """Say whether Newton's method weighs `count` points sooner than a first-order method."""
+    return count <= TUNING.first_order_above or (
+        pencil_of(problem) is not None
+        and operations(count, problem.responses, problem.size) <= TUNING.newton_operations
+    )

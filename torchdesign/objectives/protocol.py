@@ -93,6 +93,13 @@ class Blend(NamedTuple):
     parts: "Sequence[Objective]"
 
 
+class Pencil(NamedTuple):
+    """A criterion as `offset` plus the log of the largest t with M - t `unit` semidefinite."""
+
+    unit: Tensor
+    offset: float
+
+
 class Objective:
     """See the module's docstring."""
 
@@ -159,6 +166,10 @@ class Objective:
 
     def equivalent(self) -> "tuple[Objective, float] | None":
         """Return a simpler objective with the same approximate optima, and Phi at those."""
+        return None
+
+    def pencil(self) -> Pencil | None:
+        """Return the objective as the smallest eigenvalue of one matrix, if it is that."""
         return None
 
     def form(self) -> Aim | Blend:

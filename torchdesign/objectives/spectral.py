@@ -9,7 +9,7 @@ from torch import Tensor
 from ..tensors import in_chunks, indices
 from .directions import Directions, add_outer
 from .leaf import Leaf
-from .protocol import Aim, Curvature, Expansion, Face
+from .protocol import Aim, Curvature, Expansion, Face, Pencil
 from .smoothing import DUAL_FLOOR, unit_root
 from .whitening import Basis
 
@@ -41,6 +41,10 @@ class SmallestEigenvalue(Spectral):
 
     def form(self) -> Aim:
         return Aim(math.inf)
+
+    def pencil(self) -> Pencil | None:
+        transform, *others = self._transform
+        return None if others else Pencil(transform.T @ transform, float(self._offset))
 
     def _covariance(self, inverse_root: Tensor) -> Tensor:
         half = self._transform @ inverse_root

@@ -41,7 +41,9 @@ _NEAR_MISS, _STARTS_PER_MISS, _FURTHER_PASSES = 0.1, 32, 2
 # Heights that differ by less are taken for one peak or its mirror images: in counting near misses,
 # and in remembering peaks.
 _SAME_HEIGHT, _SAME_PEAK = 1e-5, 1e-9
-# And for the peaks that are checked without derivatives.
+# A design's own peaks differ by about so many times the accuracy asked, which counts up to a limit.
+_BLUR, _MOST_BLUR = 100, 1e-3
+# The budget of work for the peaks that are checked without derivatives.
 _CHECK_WORK = 2**15
 # High points that are kept, and peaks that the compass search checks in at most so many steps.
 _REMEMBERED, _CHECKED, _COMPASS_STEPS = 2**13, 16, 100
@@ -230,9 +232,10 @@ class Maximizer:
     ) -> Peaks:
         """While new near misses appear, screen many more starts and finish the best of them."""
         space, cells, seen = self._space, self._cells(True), 1
+        apart = min(max(_SAME_HEIGHT, _BLUR * accuracy), _MOST_BLUR)
         # Where each setting takes a solve, a second pass would cost as much as all the rest.
         for done in range((1 if self._dear else _FURTHER_PASSES) * (space.dim > 1)):
-            misses = _near_top(peaks).points
+            misses = _near_top(peaks, apart).points
             if len(misses) <= seen or (done and peaks.values[0] > enough) or clock.should_stop():
                 break
             seen, centres = len(misses), misses[: self._finished(given)]
