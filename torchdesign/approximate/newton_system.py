@@ -15,6 +15,9 @@ from .iterate import Iterate
 
 # Rough nanoseconds for the overhead of one step, and for each operation in its large products.
 _STEP_WORK, _FLOP_WORK = 5e6, 0.05
+# Single precision halves the time to factor this many unknowns or more. Its rounding amounts to
+# about this share of the diagonal.
+_LARGE, _SINGLE_ROUNDING = 600, 3e-7
 
 
 class Moves(NamedTuple):
@@ -100,7 +103,10 @@ class NewtonSystem:
         if moves is not None:
             hessian[count:, count:] += weights[owner, None] * moves.stiffness
             hessian.diagonal()[count:] += damping * problem.share * weights[owner]
-        self._factor = factorize(hessian)
+        single = None
+        if moves is None and duals.bounds is not None and problem.objective.is_smooth:
+            single = _single_factor(hessian, duals.bounds / weights)
+        self._factor = factorize(hessian) if single is None else single
         clock.spend(newton_work(hessian.numel() * (len(hessian) / 3 + 4 * problem.width)))
 
     def solve(
@@ -118,7 +124,8 @@ class NewtonSystem:
             sides[:count, 0] += mu / count / self._weights - mu
         if rates is not None and values is not None:
             sides[count:, -extra:], wanted[-extra:] = rates, values
-        half = torch.linalg.solve_triangular(self._factor, sides, upper=False)
+        half = torch.linalg.solve_triangular(self._factor, sides.to(self._factor), upper=False)
+        half = half.to(sides)
         inner = half[:, 1:].T @ half
         system, residual = inner[:, 1:], wanted[:, None] - inner[:, :1]
         multipliers = (
@@ -127,7 +134,8 @@ class NewtonSystem:
             else torch.linalg.solve_ex(system, residual).result
         )
         combined = torch.addmm(half[:, :1], half[:, 1:], multipliers)
-        step = torch.linalg.solve_triangular(self._factor.T, combined, upper=True)[:, 0]
+        step = torch.linalg.solve_triangular(self._factor.T, combined.to(self._factor), upper=True)
+        step = step[:, 0].to(sides)
         return step, float(step @ sides[:, 0])
 
     def duals_after(self, step: Tensor, weights: Tensor, mu: float, smooth: bool) -> Duals:
@@ -148,6 +156,19 @@ class NewtonSystem:
 def newton_work(operations: float) -> float:
     """Return the rough nanoseconds of a Newton step that takes so much arithmetic."""
     return _STEP_WORK + _FLOP_WORK * operations
+
+
+def _single_factor(hessian: Tensor, barrier: Tensor) -> Tensor | None:
+    """Factor a large matrix in single precision, if its `barrier` terms outweigh the rounding.
+
+    The step is then a little off, and the line search judges it in double precision.
+    """
+    if len(hessian) < _LARGE or (barrier / hessian.diagonal()).quantile(0.1) < _SINGLE_ROUNDING:
+        return None
+    single = hessian.float()
+    single.diagonal().mul_(1 + _SINGLE_ROUNDING)
+    factor, failed = torch.linalg.cholesky_ex(single)
+    return None if failed or not factor.diagonal().isfinite().all() else factor
 
 
 def factorize(hessian: Tensor) -> Tensor:

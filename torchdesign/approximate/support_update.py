@@ -10,6 +10,9 @@ from .schedule import Schedule
 from .support_reduction import essential, merge, without_repeats
 from .tuning import TUNING, batch_size, capacity, is_movable
 
+# Merging seldom joins more than this many heavy points into one.
+_MOST_MERGED = 8
+
 
 def moved(problem: Problem, state: Iterate, accuracy: float, target: float) -> Iterate | None:
     """Merge a support weighed to `accuracy` and let it move; `None` if that is unlikely to pay."""
@@ -18,6 +21,8 @@ def moved(problem: Problem, state: Iterate, accuracy: float, target: float) -> I
         for basis in problem.objective.bases
     ):
         # A point on a break that moves with the other factors cannot be held there.
+        return None
+    if state.design.weights.square().sum() * _MOST_MERGED * TUNING.moving < 1:
         return None
     design = essential(problem, state.design, accuracy)
     if not is_movable(problem, design):
