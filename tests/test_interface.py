@@ -3,6 +3,8 @@
 import dataclasses
 import inspect
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -62,3 +64,12 @@ def test_every_public_name_is_in_the_reference_and_has_a_docstring(module):
     reference = (ROOT / "docs" / "reference.md").read_text()
     for name in module.__all__:
         assert f"`{name}" in reference and getattr(module, name).__doc__
+
+
+def test_a_first_design_loads_no_heavy_library():
+    code = (
+        "import sys, torchdesign as td; "
+        "td.optimal_design(td.ResponseSurface(2), td.Box([(-1, 1)] * 2), runs=7); "
+        "print(*{'sympy', 'pandas', 'cvxpy', 'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []

@@ -121,6 +121,12 @@ def distinct(rows: Tensor) -> tuple[Tensor, Tensor]:
     return rows[torch.from_numpy(order[first])], torch.from_numpy(inverse).to(rows.device)
 
 
+def weighted_total(output: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the sum to differentiate. Given weights, autograd would load sympy for a second."""
+    with torch.enable_grad():
+        return (output if weights is None else output * weights).sum()
+
+
 def row_gradient(output: Tensor, points: Tensor, weights: Tensor | None = None) -> Tensor:
     """Differentiate rows that depend on one point each; undefined entries become zero.
 
@@ -128,8 +134,7 @@ def row_gradient(output: Tensor, points: Tensor, weights: Tensor | None = None) 
     """
     if not output.requires_grad:
         return torch.zeros_like(points)
-    weights = torch.ones_like(output) if weights is None else weights
-    (gradient,) = torch.autograd.grad(output, points, weights, allow_unused=True)
+    (gradient,) = torch.autograd.grad(weighted_total(output, weights), points, allow_unused=True)
     return torch.zeros_like(points) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -97,6 +97,43 @@ def test_either_or_ingredients_match_a_list_of_their_corners():
     )
 
 
+def blend_corners():
+    """At a corner all components but one are at a bound, or the binder or the pigment is."""
+    corners = []
+    for binder, pigment in itertools.product((0, 1), (4, 5)):
+        columns, ends = [binder, 2, 3, pigment], [(15, 55), (15, 55), (5, 40), (2, 5)]
+        for values, free in itertools.product(itertools.product(*ends), range(4)):
+            rest = 100 - sum(values) + values[free]
+            if ends[free][0] <= rest <= ends[free][1]:
+                corners.append(np.zeros(6))
+                corners[-1][columns] = [*values[:free], rest, *values[free + 1 :]]
+    return np.unique(corners, axis=0)
+
+
+@pytest.mark.parametrize("written", [True, False])
+def test_either_or_blends_match_an_exchange_on_their_corners(written):
+    parts = {"i1": (0, 55), "i2": (0, 55), "c": (15, 55), "a": (5, 40), "p1": (0, 5), "p2": (0, 5)}
+    space = td.Simplex(parts, total=100)
+    if written:
+        space = space.where("i1 + i2 >= 15", "i1*i2 == 0").where("p1 + p2 >= 2", "0 == p1*p2")
+    else:
+        space = space.at_most(1, ["i1", "i2"]).where("i1 + i2 >= 15", "p1 + p2 >= 2")
+        space = space.at_most(1, ["p1", "p2"])
+    corners, weights = blend_corners(), np.ones(len(blend_corners())) / len(blend_corners())
+    for _ in range(5000):
+        weights *= (corners @ np.linalg.inv(corners.T * weights @ corners) * corners).sum(1) / 6
+    best = np.linalg.slogdet(corners.T * weights @ corners)[1]
+    result = td.optimal_design("scheffe_linear", space)
+    points = result.design.points.numpy()
+    assert not (points[:, 0] * points[:, 1]).any() and not (points[:, 4] * points[:, 5]).any()
+    assert result.value == pytest.approx(best, abs=1e-5)
+
+
+def test_clashing_either_or_constraints_are_named():
+    with pytest.raises(td.SpaceError, match=r"x1\*x2 == 0"):
+        td.Box([(0, 1)] * 2).where("x1 >= 0.5", "x2 >= 0.5", "x1*x2 == 0")
+
+
 SAMPLE = td.Levels({"t": [0.5, 2, 8], "a": [0, 1], "b": [0, 1]})
 CURVE = td.Nonlinear("(1 + a + 2*b)*c*exp(-k*t)", {"c": 2, "k": 0.3})
 LIMITS = {

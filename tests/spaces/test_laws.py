@@ -31,6 +31,9 @@ SPACES = {
     "own": Diamond(),
     "few ingredients": td.Simplex([(0, 0.7)] * 7).at_most(3),
     "either or": (CUBE * td.Levels({"n": [0, 1]})).at_most(1, ["x1", "x2", "n"]),
+    "overlapping choices": td.Simplex([(0, 0.8)] * 5).where(
+        "x1 + x4 >= 0.1", "x1*x2 == 0", "x2 == 0 or x3 == 0"
+    ),
     "schedule": td.Schedule(td.Box({"t": (0, 24)}), [(0, 4), (0, 12), (3, 12), (3, 24)], gap=0.5),
     "arms": td.Schedule(td.Box({"t": (0, 24), "dose": (1, 2)}), 3),
     "lengths": td.Schedule(td.Box({"t": (0, 24)}), [2, 4], gap=1),
@@ -56,6 +59,7 @@ def test_convexity_is_recognised():
         "lengths",
         "few ingredients",
         "either or",
+        "overlapping choices",
         "visits",
     }
 

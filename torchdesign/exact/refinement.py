@@ -9,7 +9,7 @@ from ..approximate.support_reduction import merge, snap
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from ..search.local_ascent import climb
-from ..tensors import TINY
+from ..tensors import TINY, weighted_total
 from .restrictions import Rules
 
 # Kinks are rounded off by each of these in turn: a sharp one stops a gradient method at once.
@@ -78,7 +78,7 @@ def spread(problem: Problem, points: Tensor, rules: Rules, old: Tensor) -> Tenso
             leaf = space.slide_within(start, place(shift) - start).requires_grad_()
             matrix = problem.matrix(problem.features(leaf), weights)
             expansion = problem.objective.expand(matrix.detach(), _SMOOTHINGS[-1] ** 2)
-            (gradient,) = torch.autograd.grad(matrix, leaf, expansion.gradient)
+            (gradient,) = torch.autograd.grad(weighted_total(matrix, expansion.gradient), leaf)
         return min(-float(expansion.smooth), 1e6), -(gradient * scale).nan_to_num(
             0.0
         ).flatten().cpu().numpy()

@@ -146,6 +146,8 @@ class SheetSearch:
             if clock.current().work > began + _ROUNDS_WORK:
                 break
             designs = self._exchange(designs, sites, effort, fresh)
+            if movable and not self._problem.objective.has_unlisted_cases:
+                self._offer(designs[0])
             designs = self._flow(designs, fresh) if movable else designs
             self._offer_best(designs)
             if count and self.best.level < before + (_SMOOTH_GAIN if smooth else _KINKED_GAIN):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import DesignWarning, InputError
-from ..tensors import TINY, in_chunks
+from ..tensors import TINY, in_chunks, weighted_total
 from .directions import Directions
 from .leaf import Leaf
 from .protocol import Curvature, Expansion, Face
@@ -113,7 +113,7 @@ class Custom(Leaf):
             with torch.enable_grad():
                 leaf = where.detach().clone().requires_grad_()
                 pieces = self._pieces(leaf)
-                (gradient,) = torch.autograd.grad(pieces, leaf, shares.expand_as(pieces))
+                (gradient,) = torch.autograd.grad(weighted_total(pieces, shares), leaf)
             # Where the value itself is void, no solver will use the gradient.
             gradient = gradient.where(pieces.isfinite().all(-1)[..., None, None], 0.0)
             if gradient.isfinite().all():

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..objectives.protocol import Face
 from ..spaces.polyhedron import project_simplex
-from ..tensors import identity
+from ..tensors import identity, weighted_total
 
 
 def features_and_jacobian(
@@ -21,7 +21,7 @@ def features_and_jacobian(
         leaf = points.detach().requires_grad_()
         features = function(leaf)
         probe = torch.zeros_like(features, requires_grad=True)
-        (pulled,) = torch.autograd.grad(features, leaf, probe, create_graph=True)
+        (pulled,) = torch.autograd.grad(weighted_total(features, probe), leaf, create_graph=True)
         columns = [
             torch.autograd.grad(c.sum(), probe, retain_graph=True)[0] for c in pulled.unbind(1)
         ]

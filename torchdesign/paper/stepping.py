@@ -1,13 +1,13 @@
 """One step of the optimizer that suits a problem."""
 
 import torch
-from torch import Tensor
 
 from ..objectives.problem import Particles, Problem
 from ..optim.ascent import Ascent
 from ..optim.cwsa import CWSA
 from ..optim.wfr import WFR
 from ..optim.wgf import WGF
+from ..tensors import weighted_total
 
 
 class Stepper:
@@ -52,6 +52,8 @@ class Stepper:
         with torch.enable_grad():
             matrix = problem.matrix(problem.features(self._positions), self._equal)
         expansion = problem.objective.expand(matrix, 0.0)
-        gradient: Tensor = torch.autograd.grad(matrix, self._positions, -expansion.gradient)[0]
+        (gradient,) = torch.autograd.grad(
+            weighted_total(matrix, -expansion.gradient), self._positions
+        )
         self._positions.grad = gradient.nan_to_num(0.0, 0.0, 0.0)
         return float(expansion.exact)

@@ -325,6 +325,3 @@ class Constrained(Space):
 
     def __repr__(self) -> str:
         return f"{self.base}.where({', '.join(repr(c.text) for c in self.constraints)})"
-
-
-Space._constrained = Constrained

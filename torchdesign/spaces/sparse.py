@@ -3,7 +3,9 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +14,8 @@ from torch import Tensor
 from ..errors import SpaceError, listing
 from ..tensors import as_count, distinct, identity, in_chunks, indices
 from .arguments import takes_points
-from .base import Space
+from .base import ON_FACE, Space
+from .polyhedron import section_step
 from .quadrature import Chart, Rule
 from .sections import onto_section
 
@@ -22,32 +25,46 @@ _ANCHORS = 512
 _ALL_FACES = 16
 # Faces that a search for feasible points tries.
 _TRIED_FACES = 4096
+# From this far, in unit coordinates, the nearest point of a polytope is almost always a corner.
+_FAR = 100.0
+
+
+class Group(NamedTuple):
+    """At most `most` of the factors in these `columns` are nonzero."""
+
+    most: int
+    columns: tuple[int, ...]
+
+
+def at_most(base: Space, count: int, factors: str | Iterable[str] | None) -> "Sparse":
+    """Return `base.at_most(count, factors)`."""
+    count = as_count(count, "the number of nonzero factors", 0)
+    if factors is None:
+        mixture = [base.names[column] for column in base.mixture_columns()]
+        factors = mixture or [name for name in base.names if name not in base.factors.labels]
+    names = [factors] if isinstance(factors, str) else list(factors)
+    columns = tuple(sorted({base.factors.index(name) for name in names}))
+    if words := [name for name in names if name in base.factors.labels]:
+        raise SpaceError(f"{listing(words)} has text levels, none of which is zero")
+    return Sparse(base, [Group(count, columns)])
 
 
 class Sparse(Space):
-    """The result of `base.at_most(count, factors)`. Averages are still over all of `base`."""
+    """The points of `base` that keep to all `groups`. Averages are still over all of `base`."""
 
     convex = False
 
-    def __init__(self, base: Space, count: int, factors: str | Iterable[str] | None) -> None:
-        self.base, self.count = base, as_count(count, "the number of nonzero factors", 0)
+    def __init__(self, base: Space, groups: Sequence[Group]) -> None:
+        self.groups: list[Group] = [*base.groups, *groups] if type(base) is Sparse else [*groups]
+        self.base: Space = base.base if type(base) is Sparse else base
         for name in ("factors", "low", "high", "scale", "discrete", "size", "is_polytope"):
             setattr(self, name, getattr(base, name))
-        mixture = [base.names[column] for column in base.mixture_columns()]
-        numeric = [name for name in base.names if name not in base.factors.labels]
-        names = (
-            (mixture or numeric)
-            if factors is None
-            else [factors]
-            if isinstance(factors, str)
-            else list(factors)
+        #: A row for each group, which is 1 in its columns; and their limits.
+        self._members = torch.stack(
+            [identity(self.dim, base.low)[list(g.columns)].sum(0) for g in self.groups]
         )
-        self._columns = sorted({base.factors.index(name) for name in names})
-        if words := [name for name in names if name in base.factors.labels]:
-            raise SpaceError(f"{listing(words)} has text levels, none of which is zero")
-        self._counted = torch.zeros_like(base.discrete).index_fill_(
-            0, base.low.new_tensor(self._columns).long(), True
-        )
+        self._most = base.low.new_tensor([group.most for group in self.groups])
+        self._counted = self._members.any(0).bool()
         self._is_forced = self._counted & ((base.low > 0) | (base.high < 0))
         self._anchors = (
             self._rows
@@ -55,13 +72,11 @@ class Sparse(Space):
             else self._found(_ANCHORS, np.random.default_rng(0))
         )
         if len(self._anchors) == 0:
+            rules = [f"at most {k} of {listing(self.names[c] for c in g)}" for k, g in self.groups]
+            forced = itertools.compress(self.names, self._is_forced.tolist())
             raise SpaceError(
-                f"no point of {base} was found with at most {count} of {listing(names)} nonzero"
-                + "".join(
-                    f"; {n} cannot be 0"
-                    for n, f in zip(base.names, self._is_forced, strict=True)
-                    if f
-                )
+                f"no point of {self.base} was found with {', and '.join(rules)} nonzero"
+                + "".join(f"; {name} cannot be 0" for name in forced)
             )
 
     @functools.cached_property
@@ -69,18 +84,41 @@ class Sparse(Space):
         rows = self.base.listed_points()
         return None if rows is None else rows[self._is_sparse(rows)]
 
+    @functools.cached_property
+    def _all_faces(self) -> Tensor | None:
+        """The (f, d) factors that are zero on each face, if the faces are few."""
+        sizes = [(columns, max(len(columns) - most, 0)) for most, columns in self.groups]
+        if math.prod(math.comb(len(columns), size) for columns, size in sizes) > _ALL_FACES:
+            return None
+        choices = itertools.product(*(itertools.combinations(*pair) for pair in sizes))
+        axes = identity(self.dim, self.low)
+        return torch.stack([axes[[*itertools.chain(*c)]].any(0).bool() for c in choices])
+
+    def _room(self, points: Tensor) -> Tensor:
+        """Return how many more factors of each group the (n, d) `points` may use, (n, g)."""
+        used = self._present(points).to(points) @ self._members.to(points).T
+        return self._most.to(points) - used
+
     def _is_sparse(self, points: Tensor) -> Tensor:
-        return self._present(points).sum(1) <= self.count
+        return (self._room(points) >= 0).all(1)
 
     def _present(self, points: Tensor) -> Tensor:
         return (points.abs() > 1e-12 * self.scale.to(points)) & self._counted.to(points.device)
 
+    def _shut(self, points: Tensor) -> Tensor:
+        """Return the (n, d) factors that are zero, and belong to a group that is full."""
+        is_full = (self._room(points) <= 0).to(points) @ self._members.to(points) > 0
+        return is_full & ~self._present(points)
+
     def _face(self, appeal: Tensor) -> Tensor:
         """Return the (n, d) factors that must be zero, if the most appealing ones may be other."""
-        counted, forced = (mask.to(appeal.device) for mask in (self._counted, self._is_forced))
-        appeal = appeal.masked_fill(~counted, -torch.inf).masked_fill(forced, torch.inf)
-        chosen = appeal.topk(min(self.count, self.dim)).indices
-        return counted.repeat(len(appeal), 1).scatter_(1, chosen, False)
+        appeal = appeal.masked_fill(self._is_forced.to(appeal.device), torch.inf)
+        is_zero = torch.zeros_like(appeal, dtype=torch.bool)
+        for group, members in zip(self.groups, self._members.to(is_zero), strict=True):
+            ranked = appeal.masked_fill(~members | is_zero, -torch.inf)
+            chosen = ranked.topk(min(group.most, self.dim)).indices
+            is_zero |= members.repeat(len(appeal), 1).scatter_(1, chosen, False)
+        return is_zero
 
     def _onto(self, targets: Tensor, is_zero: Tensor) -> tuple[Tensor, Tensor]:
         """Return the points nearest to `targets` on given faces, and which of them are feasible."""
@@ -113,10 +151,8 @@ class Sparse(Space):
         if len(rows) == 0:
             return near
         targets = points[rows].where(~self.discrete.to(points.device), near[rows])
-        if math.comb(len(self._columns), self.count) <= _ALL_FACES:
-            choices = [list(c) for c in itertools.combinations(self._columns, self.count)]
-            appeal = torch.stack([identity(self.dim, points)[c].sum(0) for c in choices])
-            faces = self._face(appeal)[:, None].expand(-1, len(rows), -1)
+        if self._all_faces is not None:
+            faces = self._all_faces.to(points.device)[:, None].expand(-1, len(rows), -1)
         else:
             faces = self._face(near[rows].abs() / scale)[None]
         found, good = self._onto(targets.repeat(len(faces), 1), faces.flatten(0, 1))
@@ -130,24 +166,28 @@ class Sparse(Space):
         """A point keeps the factors that it has, and takes in those that the step favours."""
         if self.size is not None:
             return points
-        moved, scale = self.base.slide_within(points, step), self.scale.to(points)
-        rows = (~self._is_sparse(moved)).nonzero()[:, 0]
-        if len(rows) == 0:
-            return moved
-        is_kept = self._present(points[rows]) & self._is_sparse(points[rows])[:, None]
-        found, good = self._onto(
-            (points + step)[rows], self._face(moved[rows].abs() / scale + 1e3 * is_kept)
+        targets = points + step * ~self.discrete.to(points.device)
+        if not self.is_polytope:
+            targets = self.base.slide_within(points, step)
+        within = targets.clamp(self.low.to(points), self.high.to(points)) / self.scale.to(points)
+        is_kept = self._present(points) & self._is_sparse(points)[:, None]
+        found, good = self._onto(targets, self._face(within.abs() + 1e3 * is_kept))
+        return found.where(good[:, None], points)
+
+    def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
+        normals, slack = self.base.faces(points)
+        normals, scale = (
+            normals * self.touches_face(points, slack)[..., None],
+            self.scale.to(points),
         )
-        return moved.index_copy(0, rows, found.where(good[:, None], points[rows]))
+        movable = ~(self._shut(points) | self.discrete.to(points.device))
+        return section_step(velocity / scale, normals, torch.zeros_like(slack), movable) * scale
 
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
         normals, slack = self.base.faces(points)
-        present = self._present(points)
-        is_shut = (present.sum(1, True) >= self.count) & ~present
-        own = (
-            identity(self.dim, points) * (is_shut & ~self.discrete.to(points.device))[..., None]
-        )[:, self._columns]
-        rest = slack.new_zeros(len(points), 2 * len(self._columns))
+        is_shut = self._shut(points) & ~self.discrete.to(points.device)
+        own = (identity(self.dim, points) * is_shut[..., None])[:, self._counted.to(points.device)]
+        rest = slack.new_zeros(len(points), 2 * own.shape[1])
         return torch.cat([normals, own, -own], 1), torch.cat([slack, rest], 1)
 
     def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
@@ -168,21 +208,33 @@ class Sparse(Space):
         return self.base.has_coordinates
 
     def lattice_size(self) -> int:
-        sizes = range(min(self.count, len(self._columns)) + 1)
-        own = sum(math.comb(len(self._columns), size) * 2**size for size in sizes)
-        return min(self.base.lattice_size(), own * 3 ** (self.dim - len(self._columns)))
+        shares = [
+            sum(math.comb(len(columns), size) * 2**size for size in range(most + 1))
+            / Fraction(3 ** len(columns))
+            for most, columns in self.groups
+        ]
+        return min(self.base.lattice_size(), math.ceil(3**self.dim * math.prod(shares)))
 
     def lattice_points(self, most: int, generator: np.random.Generator) -> Tensor:
-        """Return the base's marks on random faces, many times over if there are few."""
+        """Return the base's marks on random faces, many times over if there are few.
+
+        Marks seldom project onto the corners of a polytope, so there half come from far away.
+        """
         count = min(most, 8 * self.lattice_size())
         picks = [m[torch.from_numpy(generator.integers(len(m), size=count))] for m in self._marks()]
         marks = torch.stack(picks, 1)
+        if self.is_polytope:
+            ways = torch.from_numpy(generator.standard_normal(marks[::2].shape))
+            marks[::2] += _FAR * self.scale * ways
         if self.discrete.any():
             marks = self.base.draw_points(count, generator).where(self.discrete, marks)
         points, good = self._onto(
             marks, self._face(torch.from_numpy(generator.random(marks.shape)))
         )
-        return distinct(torch.cat([points[good], self._anchors[:1]]))[0]
+        points = torch.cat([points[good], self._anchors[:1]])
+        # The way to a corner changes its last digits, which must not make a new point.
+        labels = distinct((points / self.scale / ON_FACE).round())[1]
+        return points[torch.from_numpy(np.unique(labels.numpy(), return_index=True)[1])]
 
     def corner_points(self, most: int) -> Tensor | None:
         corners = self.base.corner_points(most)
@@ -192,8 +244,8 @@ class Sparse(Space):
         """Take the base's jumps that stay sparse, and swap an absent factor for a present one."""
         jumps, owner = self.base.coordinate_jumps(points)
         is_sparse, present = self._is_sparse(jumps), self._present(points)
-        absent = ~present & self._counted.to(points.device)
-        row, old, new = (present[..., None] & absent[:, None]).nonzero().unbind(1)
+        rivals = (self._members.T @ self._members > 0).to(points.device)
+        row, old, new = (present[..., None] & ~present[:, None] & rivals).nonzero().unbind(1)
         swapped, places = points[row], indices(len(row), row)
         low, high = self.low.to(points)[new], self.high.to(points)[new]
         swapped[places, new], swapped[places, old] = points[row, old].clamp(low, high), 0.0
@@ -214,7 +266,7 @@ class Sparse(Space):
         return self.base.even_points(count, seed)
 
     def __repr__(self) -> str:
-        return f"{self.base}.at_most({self.count})"
+        return repr(self.base) + "".join(f".at_most({group.most})" for group in self.groups)
 
 
-Space._sparse = Sparse
+Space._sparse = at_most

@@ -1,0 +1,94 @@
+"""Constraints that say "one of these factors is zero", which are searched face by face."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import InputError, SpaceError
+from ..text.expression import Expression
+from ..text.operations import Call, Node
+from .base import Space
+from .constrained import Constrained
+from .quadrature import Chart, Rule
+from .region import Region
+from .sparse import Group, Sparse
+
+
+class EitherOr(Sparse):
+    """The result of `start.where(*sources)`, in which some of the sources are `groups`.
+
+    Averages and proofs take the constraints as they were written.
+    """
+
+    def __init__(
+        self, start: Space, sources: Sequence[Any], base: Space, groups: Sequence[Group]
+    ) -> None:
+        self.start, self.sources = start, list(sources)
+        super().__init__(base, groups)
+
+    @functools.cached_property
+    def _written(self) -> Space:
+        return Constrained(self.start, self.sources)
+
+    def region(self, names: Sequence[str]) -> Region:
+        return self._written.region(names)
+
+    def quadrature_rule(self, order: int, most: int) -> Rule | None:
+        return None
+
+    def cube_chart(self) -> Chart | None:
+        return None
+
+    def even_points(self, count: int, seed: int) -> Tensor:
+        return self._written.even_points(count, seed)
+
+    def __repr__(self) -> str:
+        return f"{self.start}.where({', '.join(map(repr, self.sources))})"
+
+
+def where(base: Space, sources: Sequence[Any]) -> Space:
+    """Return `base.where(*sources)`."""
+    if isinstance(base, EitherOr):
+        return where(base.start, [*base.sources, *sources])
+    found = [_group(base, source) for source in sources]
+    others = [source for source, group in zip(sources, found, strict=True) if group is None]
+    if len(others) == len(sources):
+        if type(base) is Sparse and base.size is None:
+            return Sparse(where(base.base, sources), base.groups)
+        return Constrained(base, sources)
+    try:
+        inner = where(base, others) if others else base
+        return EitherOr(base, sources, inner, [group for group in found if group is not None])
+    except SpaceError:
+        # As written, the error names the constraints that clash.
+        return Constrained(base, sources)
+
+
+def _group(space: Space, source: Any) -> Group | None:
+    """Read "a*b == 0" or "a == 0 or b == 0", in any number of continuous factors."""
+    try:
+        is_text = isinstance(source, str)
+        names = _zeros(Expression(source, space.names, space.factors).tree) if is_text else None
+    except InputError:
+        return None
+    columns = sorted({space.names.index(name) for name in names or ()})
+    if len(columns) < 2 or space.discrete[columns].any():
+        return None
+    return Group(len(columns) - 1, tuple(columns))
+
+
+def _zeros(node: Node, operation: str = "Or") -> list[str] | None:
+    """Return the variables of which the condition `node` wants one to be zero, if it says that."""
+    if not isinstance(node, Call):
+        return [node] if isinstance(node, str) and operation == "Mult" else None
+    if node.operation == operation:
+        first, second = (_zeros(part, operation) for part in node.arguments)
+        return first + second if first and second else None
+    if operation == "Or" and node.operation == "Eq" and 0.0 in node.arguments:
+        return _zeros(node.arguments[node.arguments[0] == 0.0], "Mult")
+    return None
+
+
+Space._constrained = where
