@@ -2,6 +2,7 @@
 
 import torchdesign as td
 
+WARFARIN = "70*ka/(v*(ka - cl/v))*(exp(-cl/v*t) - exp(-ka*t))"
 RATES = {"gut": "-ka*gut", "c": "(ka*gut - cl*c)/v"}
 
 
@@ -9,7 +10,7 @@ def warfarin(closed: bool) -> tuple[td.Population, td.Schedule]:
     """One oral dose and eight samples, as in Nyberg et al. (2015)."""
     space, guess = td.Box({"t": (0.01, 120)}), {"cl": 0.15, "v": 8, "ka": 1}
     if closed:
-        curve = td.Nonlinear("70*ka/(v*(ka - cl/v))*(exp(-cl/v*t) - exp(-ka*t))", guess)
+        curve = td.Nonlinear(WARFARIN, guess)
     else:
         curve = td.ODE(RATES, {"gut": 70, "c": 0}, guess, space, observe="c")
     schedule, between = td.Schedule(space, 8), {"cl": 0.07, "v": 0.02, "ka": 0.6}

@@ -92,6 +92,13 @@ def optimal_design(
 
     The bound is proved where that is cheap. `prove=True` goes on until it is, or time is up, and
     `prove=False` skips the proof.
+
+    `criterion` is a letter, such as "D" or "I", or a `Criterion`. The same `seed` gives the same
+    design. Its points are (n, d), in the order of the space's factors.
+
+    >>> space = td.Box({"heat": (20, 80)})
+    >>> td.optimal_design("heat + heat^2", space, runs=6).to_frame().heat.tolist()
+    [20.0, 20.0, 50.0, 50.0, 80.0, 80.0]
     """
     tolerance, seed = as_number(tolerance, "tolerance"), as_count(seed, "seed", 0)
     restarts, n_jobs = as_count(restarts, "restarts", most=_MAX_RESTARTS), check_jobs(n_jobs)

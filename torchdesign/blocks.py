@@ -31,7 +31,9 @@ class Blocks:
     The factors in `hold` are set once for each block. `ratio` is the variance between blocks over
     that between runs; `math.inf` makes the blocks fixed.
 
-        Blocks(6, hold=["oven"], name="batch")
+    >>> space, days = td.Levels({"a": [-1, 1], "b": [-1, 1]}), td.Blocks(2, name="day")
+    >>> td.optimal_design("a + b", space, runs=4, blocks=days).to_frame().shape
+    (4, 3)
     """
 
     def __init__(

@@ -45,6 +45,11 @@ class Design:
 
     A sheet with blocks or covariates has a point for each run, in order, and its `layout` says
     which runs share a block.
+
+    `points` and `weights` may be lists, arrays or tensors.
+
+    >>> td.Design([[-1], [0], [1]], [0.25, 0.5, 0.25]).round(8).counts.tolist()
+    [2, 4, 2]
     """
 
     layout = Layout()

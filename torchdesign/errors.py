@@ -5,11 +5,25 @@ from collections.abc import Iterable
 
 
 class DesignError(Exception):
-    """Base of every error that torchdesign raises."""
+    """Base of every error that torchdesign raises.
+
+    >>> try:
+    ...     td.optimal_design("x + y", td.Box({"x": (0, 1)}))
+    ... except td.DesignError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(DesignError, ValueError):
-    """An argument, table or text cannot be used as given."""
+    """An argument, table or text cannot be used as given.
+
+    >>> try:
+    ...     td.optimal_design("x", td.Box({"x": (-1, 1)}), runs=2.5)
+    ... except td.InputError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class CrowdedError(InputError):
@@ -17,11 +31,25 @@ class CrowdedError(InputError):
 
 
 class SpaceError(InputError):
-    """A space is empty, badly stated, or of a kind that the method cannot use."""
+    """A space is empty, badly stated, or of a kind that the method cannot use.
+
+    >>> try:
+    ...     td.Box({"x": (-1, 1)}).where("x >= 2")
+    ... except td.SpaceError as error:
+    ...     print(type(error).__name__)
+    SpaceError
+    """
 
 
 class ModelError(InputError):
-    """A model has the wrong shape, or is undefined somewhere."""
+    """A model has the wrong shape, or is undefined somewhere.
+
+    >>> try:
+    ...     td.optimal_design("log(x)", td.Box({"x": (-1, 1)}))
+    ... except td.ModelError as error:
+    ...     print(type(error).__name__)
+    ModelError
+    """
 
 
 class OutOfTimeError(ModelError):
@@ -29,11 +57,24 @@ class OutOfTimeError(ModelError):
 
 
 class NotEstimableError(InputError):
-    """The runs at hand cannot estimate what the criterion asks for."""
+    """The runs at hand cannot estimate what the criterion asks for.
+
+    >>> try:
+    ...     td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), runs=2)
+    ... except td.NotEstimableError as error:
+    ...     print(type(error).__name__)
+    NotEstimableError
+    """
 
 
 class SolverError(DesignError, RuntimeError):
-    """A numerical solver gave no answer that passed its checks."""
+    """A numerical solver gave no answer that passed its checks.
+
+    Catch it around a step of `optim.CWSA`, whose particles have then not moved.
+
+    >>> issubclass(td.SolverError, td.DesignError) and issubclass(td.SolverError, RuntimeError)
+    True
+    """
 
 
 class UntraceableError(Exception):
@@ -44,7 +85,13 @@ class UntraceableError(Exception):
 
 
 class DesignWarning(UserWarning):
-    """A result is usable, but less accurate than was asked for."""
+    """A result is usable, but less accurate than was asked for.
+
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = td.optimal_design("quadratic", td.Ball(5), "E", time_limit=1e-6)
+    >>> caught[-1].category.__name__
+    'DesignWarning'
+    """
 
 
 def unknown_name(name: object, known: Iterable[str], kind: str = "name") -> str:

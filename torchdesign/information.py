@@ -23,6 +23,11 @@ def information_matrix(
 
     `points` is (n, d), a table or a `Design`. The weights, equal by default, are scaled to sum 1.
     The result has the dtype and device of a floating-point tensor of points, and else is float64.
+
+    `model` maps (n, d) points to (n, m), and `weights` is (n,).
+
+    >>> td.information_matrix(td.ResponseSurface(1), [[-1], [1]]).tolist()
+    [[1.0, 0.0, 1.0], [0.0, 1.0, 0.0], [1.0, 0.0, 1.0]]
     """
     if not callable(model):
         raise ModelError("the model must be callable; for text, use Formula(text, space)")

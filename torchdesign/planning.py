@@ -42,6 +42,11 @@ def fewest_runs(
     `effects` and `alpha` are as for `Evaluation.power`, in coded units unless `coded` is false.
     A single size is for every parameter but the intercept.
     `options` go to `optimal_design`, which is called for each number of runs tried, up to `most`.
+
+    `model`, `space` and `criterion` are as there, and `noise` is the standard deviation of a run.
+
+    >>> td.fewest_runs("linear", td.Box([(-1, 1)] * 2), 2, power=0.9, noise=1).design.runs
+    7
     """
     power, noise = as_number(power, "power"), as_number(noise, "noise")
     most = as_count(most, "most")

@@ -147,9 +147,16 @@ def evaluate(
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
     The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
-    `noise` is the standard deviation of one run, for the standard errors and power. The arguments
-    from `prove` on are as for `optimal_design`. Each `Blocks` is read from the sheet's column of
-    its name, if there is one. A `Result` or `Design` keeps its own blocks, unless `blocks=[]`.
+    `noise` is the standard deviation of one run, for the standard errors and power. Each `Blocks`
+    is read from the sheet's column of its name, if there is one. A `Result` or `Design` keeps its
+    own blocks, unless `blocks=[]`.
+
+    An array of runs as `design` is (n, d). `model`, `space`, `criterion`, `time_limit`, `seed`,
+    `prove`, `prior_precision`, `blocks`, `covariates` and `subject_to` are as for `optimal_design`.
+
+    >>> report = td.evaluate([-1, 0, 0, 1], "x + x^2", td.Box({"x": (-1, 1)}))
+    >>> round(report.efficiency_bound, 3)
+    0.945
     """
     prove = prove if prove is None else as_flag(prove, "prove")
     if (noise := as_number(noise, "noise")) <= 0:
@@ -189,6 +196,13 @@ def compare(
 
     Both are lists, or mappings from the labels to show. `time_limit` is for each criterion.
     `blocks` and `covariates` are as for `evaluate`.
+
+    `designs` are as for `evaluate`, and each is scored for `model` on `space` under the `criteria`.
+    `seed` is for the search behind the bounds.
+
+    >>> designs = {"ends": [-1, 1], "even": [-1, 0, 1]}
+    >>> td.compare(designs, "x", td.Box({"x": (-1, 1)}), ["D"]).D.round(3).to_dict()
+    {'ends': 1.0, 'even': 0.816}
     """
     import pandas as pd
 

@@ -29,6 +29,12 @@ def sweep(problems: Iterable[Mapping[str, Any]], *, n_jobs: int = 1) -> list[Res
     unfinished ones among them have the status `INTERRUPTED`.
 
     Tasks go through joblib, so `joblib.parallel_config(backend="dask")` sends them to a cluster.
+
+    `problems` is any iterable of such mappings, and `n_jobs` the number of workers.
+
+    >>> problems = [{"model": "x", "space": td.Box({"x": (-1, 1)}), "runs": n} for n in (2, 3)]
+    >>> [round(result.efficiency_bound, 2) for result in td.sweep(problems)]
+    [1.0, 0.94]
     """
     problems, done = _read_problems(problems), {}
     tasks = run_tasks(_solve_one, [(problem,) for problem in problems], check_jobs(n_jobs))

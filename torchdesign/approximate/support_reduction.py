@@ -44,6 +44,8 @@ def merge(problem: Problem, design: Particles, radius: float) -> Particles:
     if levels.shape[1]:
         close &= _equal_rows(levels)
     close |= _equal_rows(points)
+    if int(close.sum()) == len(points):
+        return design
     neighbours, group = close.cpu().numpy(), np.full(len(points), -1)
     for index in range(len(points)):
         if group[index] < 0:

@@ -25,6 +25,14 @@ class Criterion:
 
     Solvers meet every criterion through `bind_objective`. By default that differentiates
     `information`; a built-in criterion has closed forms, until a subclass restates it.
+
+    `information` maps an (m, m) matrix to a number, or to (j,) pieces of which the least counts.
+
+    >>> class Harmonic(td.Criterion):
+    ...     def information(self, matrix):
+    ...         return 1 / torch.linalg.inv(matrix).trace()
+    >>> round(td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), Harmonic()).value, 4)
+    0.125
     """
 
     name = "custom"

@@ -16,6 +16,15 @@ class Bayesian(Composite):
     tuples of names to a `MultivariateNormal`. It can also be such a distribution of all parameters;
     a statsmodels fit or a pair (mean, covariance); or a table of draws with an optional `weight`
     column. Other parameters keep their guessed values.
+
+    `criterion` is any plain one but G. A table of k draws is (k, j), with a column for each of j
+    parameters.
+
+    >>> curve = td.Nonlinear("top*x/(half + x)", {"top": 1, "half": 2})
+    >>> doses = td.Box({"x": (0, 10)})
+    >>> aim = td.Bayesian("D", {"half": torch.distributions.Uniform(1.0, 3.0)})
+    >>> td.optimal_design(curve, doses, aim).design.points.numpy().round(1).ravel()
+    array([ 1.4, 10. ])
     """
 
     def __init__(self, criterion: Any, prior: Any) -> None:

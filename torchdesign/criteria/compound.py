@@ -23,6 +23,10 @@ class Compound(Composite):
     `models` gives each criterion its own model; `None` stands for the one passed to the solver.
     One criterion can serve several models. The value is the weighted mean of log phi. `weights`
     that have labels are matched to the criteria's names, or to the keys of a mapping of `models`.
+
+    >>> rivals = td.Compound("D", models=["x", "x + x^2"])
+    >>> td.optimal_design("x", td.Box({"x": (-1, 1)}), rivals).design.weights.numpy().round(3)
+    array([0.389, 0.222, 0.389])
     """
 
     name, meaning = "compound", "weighted mean of log information"

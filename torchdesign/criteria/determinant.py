@@ -16,7 +16,12 @@ from .matrices import as_matrix, inverse_form
 
 
 class DOptimality(Classical):
-    """Maximise log det M. The usual choice for estimating all parameters; free of their units."""
+    """Maximise log det M. The usual choice for estimating all parameters; free of their units.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.DOptimality())
+    >>> result.design.weights.numpy().round(3)
+    array([0.333, 0.333, 0.333])
+    """
 
     name, meaning = "D", "log det M"
 
@@ -36,6 +41,10 @@ class DsOptimality(Classical):
     """Maximise -log det(K^T M^- K), where K selects `parameters`, by name or index from 0.
 
     Choose it when the other parameters are a nuisance. The optimum may not estimate those.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.DsOptimality(["x^2"]))
+    >>> result.design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
     """
 
     name, meaning = "Ds", "-log det of the chosen parameters' covariance"

@@ -18,6 +18,14 @@ class Maximin(Composite):
 
     With `standardized`, optimise the worst efficiency against each parameter value's own optimum,
     which keeps the values that are hard for every design from deciding the answer.
+
+    `criterion` is any plain one but G.
+
+    >>> curve = td.Nonlinear("top*x/(half + x)", {"top": 1, "half": 2})
+    >>> doses = td.Box({"x": (0, 10)})
+    >>> result = td.optimal_design(curve, doses, td.Maximin("D", {"half": (1, 3)}))
+    >>> [round(case["half"], 3) for case in result.worst_parameters]
+    [3.0]
     """
 
     takes_worst_case = True

@@ -14,6 +14,10 @@ class IOptimality(Classical):
     """Minimise the variance of the predicted mean, averaged uniformly over the space.
 
     Choose it when the aim is prediction. It is free of the parameters' units.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.IOptimality())
+    >>> result.design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
     """
 
     name, meaning, maximized = "I", "average prediction variance", False
@@ -28,6 +32,10 @@ class GOptimality(Classical):
     """Minimise the largest variance of the predicted mean anywhere in the space.
 
     With constant noise, its approximate optima are those of D.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.GOptimality())
+    >>> result.design.weights.numpy().round(3)
+    array([0.333, 0.333, 0.333])
     """
 
     name, meaning, maximized = "G", "largest prediction variance", False

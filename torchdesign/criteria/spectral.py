@@ -20,6 +20,10 @@ class EOptimality(Classical):
     """Maximise the smallest eigenvalue of M: shorten the confidence ellipsoid's longest axis.
 
     It depends on the parameters' units.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.EOptimality())
+    >>> result.design.weights.numpy().round(3)
+    array([0.2, 0.6, 0.2])
     """
 
     name, meaning = "E", "smallest eigenvalue of M"
@@ -41,6 +45,12 @@ class PhiOptimality(Classical):
     """Minimise Kiefer's (trace(M^-p) / m)^(1/p), for p > -1.
 
     p = 0 has the optima of D, p = 1 those of A, and p = inf those of E.
+
+    `p` is a number, or `math.inf`.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.PhiOptimality(1))
+    >>> result.design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
     """
 
     name, meaning, maximized = "Phi", "(trace of M^-p / m)^(1/p)", False

@@ -26,7 +26,12 @@ def _variances(matrix: Any, targets: Tensor | None = None) -> Tensor:
 
 
 class AOptimality(Classical):
-    """Minimise trace(M^-1), the sum of the parameters' variances. It depends on their units."""
+    """Minimise trace(M^-1), the sum of the parameters' variances. It depends on their units.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.AOptimality())
+    >>> result.design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
+    """
 
     name, meaning, maximized = "A", "trace of M^-1", False
 
@@ -44,7 +49,12 @@ class AOptimality(Classical):
 
 
 class MinimaxVariance(Classical):
-    """Minimise the largest diagonal entry of M^-1: the paper's single-parameter criterion, SP."""
+    """Minimise the largest diagonal entry of M^-1: the paper's single-parameter criterion, SP.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.MinimaxVariance())
+    >>> result.design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
+    """
 
     name, meaning, maximized = "SP", "largest variance of a parameter", False
 
@@ -66,6 +76,10 @@ class LOptimality(Classical):
 
     For the summed variances of the contrasts in the rows of K, take L = K^T K. A frame's labels
     name the parameters, and those that it leaves out get zeros.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.LOptimality(torch.eye(3)))
+    >>> result.design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
     """
 
     name, meaning, maximized = "L", "trace of L M^-1", False
@@ -103,6 +117,12 @@ class COptimality(Classical):
     `target` is the vector c, as a list or by the parameters' names; or the function whose gradient
     c is, as text such as "19*ed50" or as a function that takes parameters by name. The optimum
     often has fewer points than parameters.
+
+    As a list, c is (m,).
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.COptimality({"x": 1}))
+    >>> result.design.weights.numpy().round(3)
+    array([0.5, 0.5])
     """
 
     name, meaning, maximized = "c", "variance of the target", False

@@ -42,7 +42,12 @@ class Average(Linear):
     A condition counts as 1 or 0, so its mean is a share. Bounds for each level of a factor, or for
     each row of a table, are given as for `Total`.
 
-        Average("dose == 0", at_least=0.2)
+    The mean must be `at_least` or `at_most` so much, or `exactly`; with `by`, at each level.
+
+    >>> limit = td.Average("x == 0", at_least=0.5)
+    >>> space = td.Levels({"x": [-1, 0, 1]})
+    >>> td.optimal_design("x", space, subject_to=limit).design.weights.numpy().round(3)
+    array([0.25, 0.5 , 0.25])
     """
 
 
@@ -53,7 +58,12 @@ class Total(Linear):
     level, or a list in their order. It may also be a table of factors with one column of bounds.
     If `quantity` is 1, or just the name of a factor that has such bounds, runs are counted.
 
-        Total("additive", at_most=500), Total("site", exactly={"north": 12, "south": 8})
+    The sum must be `at_least` or `at_most` so much, or `exactly`.
+
+    >>> sites = td.Levels({"site": ["north", "south"]})
+    >>> quota = td.Total("site", at_most={"north": 3})
+    >>> td.optimal_design("site", sites, runs=10, subject_to=quota).design.counts.tolist()
+    [3, 7]
     """
 
 
@@ -62,7 +72,10 @@ class Efficiency:
 
     It is measured against that criterion's best weights without limits.
 
-        Efficiency("D", 0.9, model="linear")
+    >>> floor = td.Efficiency("D", 0.9, model="x + x^2")
+    >>> result = td.optimal_design("x", td.Box({"x": (-1, 1)}), subject_to=floor)
+    >>> len(result.design.points)
+    3
     """
 
     def __init__(self, criterion: Any, at_least: float, *, model: Any = None) -> None:
@@ -82,6 +95,10 @@ class Budget:
     """As `runs`, takes as many runs as `total` pays for. `cost` is that of one, as for `Total`.
 
     Budget("5 + dose", 1000)
+
+    >>> space = td.Levels({"x": [0, 1]})
+    >>> td.optimal_design("x", space, runs=td.Budget("1 + 3*x", 40)).design.counts.tolist()
+    [20, 5]
     """
 
     def __init__(self, cost: Any, total: float) -> None:

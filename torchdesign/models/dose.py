@@ -14,6 +14,10 @@ class Dose:
     It is given `count` times, `every` so long; `count=math.inf` goes on to the last sample. Each
     number may be an expression in factors and parameters, as in `Dose("gut", "F*dose", at="lag")`.
     A sample at the very time of a bolus is taken just after it.
+
+    >>> hours, tablets = td.Box({"t": (0, 48)}), td.Dose("c", 100, every=12, count=3)
+    >>> td.ODE({"c": "-k*c"}, {"c": 0}, {"k": 0.1}, hours, doses=tablets).parameter_names
+    ('k',)
     """
 
     state: str

@@ -19,6 +19,12 @@ class Formula(Terms):
     Factors with text levels, and `C(x)`, get treatment coding, and `bs(x, df=4)` is a spline. The
     words "linear", "interaction", "quadratic", "scheffe_linear", "scheffe_quadratic" and
     "scheffe_special_cubic" stand for those models in all factors of `space`.
+
+    `text` names the factors of `space`. It maps (n, d) points to (n, m).
+
+    >>> space = td.Box({"dose": (0, 10)}) * td.Levels({"drug": ["old", "new"]})
+    >>> td.Formula("dose + dose^2 + drug", space).parameter_names
+    ('Intercept', 'dose', 'dose^2', 'drug[T.new]')
     """
 
     def __init__(self, text: str, space: Space) -> None:

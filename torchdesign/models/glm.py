@@ -28,6 +28,12 @@ class GLM(Model):
     `basis` is any linear model, or a formula as text. `coefficients` is a list in the order of
     the basis, or has its parameters' names: a mapping, or the `params` of a fit in
     statsmodels. `link` defaults to the canonical one.
+
+    `family` is "binomial", "poisson", "gamma" or "gaussian". It maps (n, d) points to (n, m).
+
+    >>> model = td.GLM("x", {"Intercept": 0, "x": 1}, family="binomial")
+    >>> td.optimal_design(model, td.Box({"x": (-5, 5)})).design.points.numpy().round(3).ravel()
+    array([-1.543,  1.543])
     """
 
     nominal: Tensor

@@ -26,6 +26,14 @@ class Nonlinear(MeanModel):
 
     `variance` multiplies the family's variance: numbers, or text or a function of the factors,
     the parameters and `mu`. `covariance` is the (r, r) covariance of several responses.
+
+    `space` names the factors, and can wait for the solver's. `family` is as for `GLM`. It maps (n,
+    d) points to (n, m), or to (n, r, m) for r responses.
+
+    >>> curve = td.Nonlinear("top*x/(half + x)", {"top": 1, "half": 2})
+    >>> doses = td.Box({"x": (0, 10)})
+    >>> td.optimal_design(curve, doses).design.points.numpy().round(3).ravel()
+    array([ 1.429, 10.   ])
     """
 
     def __init__(

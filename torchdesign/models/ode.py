@@ -46,6 +46,15 @@ class ODE(MeanModel):
     maps each state to a number or an expression. `doses` is a `Dose`, or a list of them. `observe`
     gives the responses as expressions, by default every state. `rtol` is the relative accuracy of
     the states and of their derivatives. Needs the `ode` extra.
+
+    `parameters` maps each name to its guessed value, and `space` names the factors. `family`,
+    `variance` and `covariance` are as for `Nonlinear`. It maps (n, d) points to (n, m), or to (n,
+    r, m) for r responses.
+
+    >>> hours = td.Box({"t": (0, 12)})
+    >>> decay = td.ODE({"c": "-k*c"}, {"c": 1}, {"k": 0.5}, hours)
+    >>> round(td.optimal_design(decay, hours).design.points.item(), 3)
+    2.0
     """
 
     _mean: "OdeMean"

@@ -40,7 +40,14 @@ class Population(Model):
     The mean is that of the typical subject, and V = L Omega L' + the samples' variances, where L
     is the gradient in the effects. Only with `full` does V count as information on the curve.
 
-        Population(curve, schedule, {"cl": 0.07, "v": 0.02}, proportional=0.01)
+    `model` is the curve. It maps (n, d) subjects to (n, r, m) vectors, whose squares sum to each
+    one's information.
+
+    >>> bolus = td.Nonlinear("100/v*exp(-cl/v*t)", {"cl": 2, "v": 10})
+    >>> schedule = td.Schedule(td.Box({"t": (0.25, 24)}), 2)
+    >>> model = td.Population(bolus, schedule, {"cl": 0.1}, additive=0.01)
+    >>> model.parameter_names
+    ('cl', 'v', 'omega_cl', 'additive')
     """
 
     nominal: Tensor

@@ -24,6 +24,9 @@ class ResponseSurface(Terms):
     With `orthonormal`, the entries are the Legendre polynomials 1, sqrt(3) x_i,
     sqrt(5) (3 x_i^2 - 1) / 2 and 3 x_i x_j, whose M is the identity for the uniform design on
     [-1, 1]^k.
+
+    >>> td.ResponseSurface(2)(torch.tensor([[2.0, 3.0]])).tolist()
+    [[1.0, 2.0, 3.0, 4.0, 9.0, 6.0]]
     """
 
     _gain: Tensor

@@ -9,7 +9,16 @@ from ..tensors import as_count
 
 
 class Annealing:
-    """Lowers each group's `temperature` in a straight line, to 0 after `steps` calls of `step`."""
+    """Lowers each group's `temperature` in a straight line, to 0 after `steps` calls of `step`.
+
+    `optimizer` is a `WGF`, `CWSA` or `WFR`.
+
+    >>> x = torch.nn.Parameter(td.Ball(2).sample(30))
+    >>> optimizer = td.optim.WGF([x], td.Ball(2), temperature=1.0)
+    >>> td.optim.Annealing(optimizer, 4).step()
+    >>> optimizer.param_groups[0]["temperature"]
+    0.75
+    """
 
     def __init__(self, optimizer: torch.optim.Optimizer, steps: int) -> None:
         if not all("temperature" in group for group in getattr(optimizer, "param_groups", [{}])):

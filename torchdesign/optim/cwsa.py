@@ -20,6 +20,17 @@ class CWSA(Ascent):
 
     `solver` is "cvxpylayers" or the faster "torch"; `solver_options` go to it. A `temperature`, in
     units of log information, adds noise before each step, which follows from `seed`.
+
+    `params` holds (n, d) positions in a convex `space`; `model` and `criterion` are as for
+    `optimal_design`.
+
+    >>> model, space = td.ResponseSurface(2), td.Ball(2)
+    >>> x = torch.nn.Parameter(space.sample(30))
+    >>> optimizer = td.optim.CWSA([x], space, model, "E", solver="torch")
+    >>> for _ in range(40):
+    ...     _ = optimizer.step()
+    >>> round(optimizer.value, 2)
+    0.1
     """
 
     def __init__(

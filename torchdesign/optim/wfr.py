@@ -35,6 +35,18 @@ class WFR(Ascent):
     could cross. The step is CWSA's safeguarded one: it adapts up to `lr`, never lowers the
     criterion, and solves the same subproblem at a kink. `temperature` shakes the positions and
     evens out the weights.
+
+    The logits are (n,). `space`, `model`, `criterion`, `solver`, `solver_options` and `seed` are as
+    for `CWSA`.
+
+    >>> model, space = td.ResponseSurface(2), td.Ball(2)
+    >>> x = torch.nn.Parameter(space.sample(30))
+    >>> logits = torch.nn.Parameter(torch.zeros(30, dtype=torch.float64))
+    >>> optimizer = td.optim.WFR([x, logits], space, model, "D")
+    >>> for _ in range(40):
+    ...     _ = optimizer.step()
+    >>> round(optimizer.value, 2)
+    -8.25
     """
 
     step = CWSA.step

@@ -26,6 +26,18 @@ class WGF(ParticleOptimizer):
 
     A `temperature`, in the units of the loss, lets particles cross from one basin to another. It is
     kept in each group like `lr`, and `Annealing` lowers it. The noise follows from `seed`.
+
+    `params` holds (n, d) positions in a convex `space`.
+
+    >>> model, space = td.ResponseSurface(2), td.Ball(2)
+    >>> x = torch.nn.Parameter(space.sample(30))
+    >>> optimizer = td.optim.WGF([x], space)
+    >>> for _ in range(50):
+    ...     optimizer.zero_grad()
+    ...     td.DOptimality().loss(td.information_matrix(model, x)).backward()
+    ...     _ = optimizer.step()
+    >>> td.evaluate(x, model, space).efficiency_bound > 0.9
+    True
     """
 
     def __init__(

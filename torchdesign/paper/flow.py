@@ -82,6 +82,13 @@ def particle_flow(
     - `relocate`: whenever the flow slows, hand the particles to an exchange search.
 
     `solver` is that of CWSA and WFR.
+
+    `model`, `space`, `criterion`, `seed`, `time_limit` and `progress` are as for `optimal_design`.
+    It moves (`particles`, d) positions for at most `steps` steps.
+
+    >>> result = td.particle_flow(td.ResponseSurface(2), td.Ball(2), "E", particles=20, steps=100)
+    >>> round(result.value, 2)
+    0.1
     """
     particles, seed = as_count(particles, "particles"), as_count(seed, "seed", 0)
     steps = as_count(steps, "steps", 0)

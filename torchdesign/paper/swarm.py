@@ -41,6 +41,14 @@ def particle_swarm(
 
     Members move in the bounding box, and are projected onto the space to be scored. It is here as
     a baseline: `optimal_design(..., runs=particles)` is faster and better.
+
+    It takes `steps` steps. `model`, `space`, `criterion`, `seed`, `time_limit` and `progress` are
+    as for `optimal_design`.
+
+    >>> line = td.Box({"x": (-1, 1)})
+    >>> result = td.particle_swarm("x", line, "D", particles=2, swarm=20, steps=30)
+    >>> sorted(result.design.points.flatten().tolist())
+    [-1.0, 1.0]
     """
     particles, swarm = as_count(particles, "particles"), as_count(swarm, "swarm")
     steps, seed = as_count(steps, "steps", 0), as_count(seed, "seed", 0)

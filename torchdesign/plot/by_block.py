@@ -21,6 +21,12 @@ def blocks(source: Result | Evaluation | Design, *, ax: "Axes | None" = None) ->
     """Draw a sheet with a column for each run and a row for each factor, dark where it is high.
 
     Heavy lines part the outermost blocks, and thin ones those inside. A held factor forms bands.
+
+    `source` is a result, an evaluation or a design that has blocks. It draws on `ax`, or on a new
+    figure, and returns the axes.
+
+    >>> space = td.Levels({"a": [-1, 1], "b": [-1, 1]})
+    >>> ax = td.plot.blocks(td.optimal_design("a + b", space, runs=4, blocks=td.Blocks(2)))
     """
     shown = source.combined if isinstance(source, Result) else getattr(source, "design", source)
     if not isinstance(shown, Design) or not shown.layout.strata:

@@ -30,6 +30,14 @@ def population(
     """Draw the typical curve, a band that holds 90% of subjects, and the samples by their number.
 
     Each setting of the other factors, such as a dose, has its own curve; the five commonest show.
+
+    `source` is a result or an evaluation for a `Population`, and `response` picks one of several.
+    It draws on `ax`, or on a new figure, and returns the axes.
+
+    >>> bolus = td.Nonlinear("100/v*exp(-cl/v*t)", {"cl": 2, "v": 10})
+    >>> schedule = td.Schedule(td.Box({"t": (0.25, 24)}), 2)
+    >>> model = td.Population(bolus, schedule, {"cl": 0.1}, additive=0.01)
+    >>> ax = td.plot.population(td.optimal_design(model, schedule))
     """
     model = source.model if isinstance(source, Result | Evaluation) else None
     if not isinstance(model, Population):

@@ -29,6 +29,11 @@ def sensitivity(
 
     One factor gives a curve and two give contours. With more, each factor is varied in turn from
     the design's heaviest point; naming one or two `factors` draws that slice alone.
+
+    `result` comes from a solver. It draws on `ax`, or on a new figure, and returns the axes.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}))
+    >>> ax = td.plot.sensitivity(result)
     """
     if not isinstance(result, Result):
         raise InputError("plot.sensitivity needs the Result of a solve")

@@ -23,6 +23,10 @@ def design(
     """Draw a design with its weights as areas, on one or two `factors` (the first two by default).
 
     A mixture of three components is drawn in its triangle, and existing runs as open squares.
+
+    `source` is a result or a design. It draws on `ax`, or on a new figure, and returns the axes.
+
+    >>> ax = td.plot.design(td.optimal_design("scheffe_quadratic", td.Simplex(3)))
     """
     shown = source.design if isinstance(source, Result) else source
     if not isinstance(shown, Design):

@@ -20,8 +20,12 @@ def convergence(
 ) -> "Axes":
     """Draw the criterion's value `by` "step" or "time", with a line at the `optimum`.
 
-    A run is a `Result`, a `History` or a list of values. A list of runs is drawn as their mean,
+    `runs` is a `Result`, a `History` or a list of values. A list of those is drawn as their mean,
     in a band from worst to best. A mapping draws each of its entries under its name.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+
+    >>> ax = td.plot.convergence({"flow": [0.1, 0.18, 0.2]}, optimum=0.2)
     """
     if by not in ("step", "time"):
         raise InputError(f"by must be 'step' or 'time', not {by!r}")
@@ -71,7 +75,14 @@ def _curve(run: Any, by: str) -> tuple[np.ndarray, np.ndarray]:
 def efficiency_by_runs(
     results: Iterable[Result] | Mapping[str, Iterable[Result]], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw the efficiency bounds of exact designs against their numbers of runs."""
+    """Draw the efficiency bounds of exact designs against their numbers of runs.
+
+    `results` come from `optimal_design` or `sweep`. It draws on `ax`, or on a new figure, and
+    returns the axes.
+
+    >>> results = [td.optimal_design("x", td.Box({"x": (-1, 1)}), runs=n) for n in (2, 3)]
+    >>> ax = td.plot.efficiency_by_runs(results)
+    """
     from matplotlib.ticker import MaxNLocator
 
     ax, entries = canvas.axes(ax), []

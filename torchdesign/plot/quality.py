@@ -32,6 +32,11 @@ def fraction_of_design_space(evaluations: Any, *, ax: "Axes | None" = None) -> "
     """Draw the share of the space in which the prediction variance is below each value.
 
     `evaluations` is one `Evaluation`, a list, or a mapping by name. Low and flat is good.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+
+    >>> report = td.evaluate([-1, 0, 0, 1], "x + x^2", td.Box({"x": (-1, 1)}))
+    >>> ax = td.plot.fraction_of_design_space(report)
     """
     ax, entries = canvas.axes(ax), []
     for index, (name, item) in enumerate(canvas.labelled(evaluations).items()):
@@ -50,6 +55,12 @@ def correlations(evaluation: Evaluation, *, coded: bool = True, ax: "Axes | None
     """Draw the absolute correlations between the estimates. A light map separates them well.
 
     They are those of `evaluation.coded`, unless `coded` is false.
+
+    `evaluation` comes from `evaluate`, and the map is (m, m). It draws on `ax`, or on a new figure,
+    and returns the axes.
+
+    >>> report = td.evaluate([-1, 0, 0, 1], "x + x^2", td.Box({"x": (-1, 1)}))
+    >>> ax = td.plot.correlations(report)
     """
     report = _evaluation(evaluation).coded if coded else _evaluation(evaluation)
     table, ax = report.correlations, canvas.axes(ax)
@@ -74,6 +85,14 @@ def robustness(
     """Draw efficiency, against each value's own optimum, across the `ranges` of parameters.
 
     One parameter gives a curve for each of `designs`; two give contours for a single design.
+
+    `model`, `space` and `criterion` are as for `evaluate`. It draws on `ax`, or on a new figure,
+    and returns the axes.
+
+    >>> curve = td.Nonlinear("top*x/(half + x)", {"top": 1, "half": 2})
+    >>> doses = td.Box({"x": (0, 10)})
+    >>> local = td.optimal_design(curve, doses)
+    >>> ax = td.plot.robustness(local, curve, doses, "D", {"half": (1, 4)})
     """
     named, box = canvas.labelled(designs), Box(ranges)
     if box.dim > 2 or (box.dim == 2 and len(named) > 1):

@@ -36,7 +36,15 @@ _PRINTED = 30
 
 @dataclass(frozen=True)
 class Evaluation(Claims):
-    """A design's `value` and a tight lower bound on its efficiency; see `evaluate`."""
+    """A design's `value` and a tight lower bound on its efficiency; see `evaluate`.
+
+    Its members describe the m estimates: `standard_errors` is a series of m, and `correlations` an
+    (m, m) frame.
+
+    >>> report = td.evaluate([-1, 0, 0, 1], "x + x^2", td.Box({"x": (-1, 1)}))
+    >>> report.standard_errors.round(3).tolist()
+    [0.707, 0.707, 1.0]
+    """
 
     design: Design
     value: float

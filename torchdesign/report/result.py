@@ -31,6 +31,12 @@ class Result(Claims):
 
     With `existing` runs, `design` holds only the new ones, while `value` and `efficiency_bound`
     are those of old and new together, which is `combined`.
+
+    `status` says why the solve ended, and `proved_bound` how much of the bound is proved.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}))
+    >>> result.design.points.shape, round(result.efficiency_bound, 5), result.status.name
+    (torch.Size([3, 1]), 1.0, 'CONVERGED')
     """
 
     design: Design

@@ -6,7 +6,12 @@ from ..runtime import clock
 
 
 class Status(enum.Enum):
-    """Each member's value says what happened, and what to try next."""
+    """Each member's value says what happened, and what to try next.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}))
+    >>> result.status is td.Status.CONVERGED
+    True
+    """
 
     CONVERGED = "The efficiency bound meets the tolerance."
     FINISHED = "The search ran to its end."

@@ -23,6 +23,12 @@ class History:
     """The criterion's `value` at each recorded `step`, and the `seconds` since the start.
 
     The last entry is that of the design returned.
+
+    The three are lists of one length.
+
+    >>> result = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}))
+    >>> result.history.value[-1] == result.value
+    True
     """
 
     step: list[int] = field(default_factory=list)

@@ -41,8 +41,8 @@ _NEAR_MISS, _STARTS_PER_MISS, _FURTHER_PASSES = 0.1, 32, 2
 # Heights that differ by less are taken for one peak or its mirror images: in counting near misses,
 # and in remembering peaks.
 _SAME_HEIGHT, _SAME_PEAK = 1e-5, 1e-9
-# A design's own peaks differ by about so many times the accuracy asked, which counts up to a limit.
-_BLUR, _MOST_BLUR = 100, 1e-3
+# A design's own peaks lie within about so many accuracies of the top, and are not near misses.
+_BLUR, _MOST_BLUR = 100, 0.02
 # The budget of work for the peaks that are checked without derivatives.
 _CHECK_WORK = 2**15
 # High points that are kept, and peaks that the compass search checks in at most so many steps.
@@ -232,13 +232,14 @@ class Maximizer:
     ) -> Peaks:
         """While new near misses appear, screen many more starts and finish the best of them."""
         space, cells, seen = self._space, self._cells(True), 1
-        apart = min(max(_SAME_HEIGHT, _BLUR * accuracy), _MOST_BLUR)
+        blur = min(_BLUR * accuracy, _MOST_BLUR)
         # Where each setting takes a solve, a second pass would cost as much as all the rest.
         for done in range((1 if self._dear else _FURTHER_PASSES) * (space.dim > 1)):
-            misses = _near_top(peaks, apart).points
-            if len(misses) <= seen or (done and peaks.values[0] > enough) or clock.should_stop():
+            near = _near_top(peaks)
+            misses = 1 + int((near.values < near.values[0] - blur).sum())
+            if misses <= seen or (done and peaks.values[0] > enough) or clock.should_stop():
                 break
-            seen, centres = len(misses), misses[: self._finished(given)]
+            seen, centres = misses, near.points[: self._finished(given)]
             seeds = self._fresh(function, centres) if done else seeds
             beside = _scored(function, space.coordinate_jumps(centres)[0])
             count = max(2 * cells, min(_STARTS_PER_MISS * seen, self._screened(given)))

@@ -21,7 +21,13 @@ from .region import Region
 
 
 class Ball(Space):
-    """The points within `radius` of `center`. `d` is the number of factors, or their names."""
+    """The points within `radius` of `center`. `d` is the number of factors, or their names.
+
+    `center` is one number, (d,) numbers, or a mapping by name.
+
+    >>> td.Ball(["a", "b"], radius=2).project([[6, 8]]).tolist()
+    [[1.2, 1.6]]
+    """
 
     def __init__(self, d: int | Sequence[str], *, radius: float = 1, center: Any = 0) -> None:
         is_named = isinstance(d, Iterable) and not isinstance(d, str | Tensor)

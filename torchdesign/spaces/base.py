@@ -43,6 +43,14 @@ class Space:
 
     Distances are measured in unit coordinates, x / `scale`, in which each range has length 2.
     The methods from `touches_face` on are what solvers ask of a space. Each has a default.
+
+    `project` maps (n, d) points to the nearest (n, d) points of the region.
+
+    >>> class Disc(td.Space):
+    ...     def project(self, points):
+    ...         return points / points.norm(dim=1, keepdim=True).clamp_min(1)
+    >>> Disc([(-1, 1), (-1, 1)]).contains([[0.6, 0.6], [0.8, 0.8]]).tolist()
+    [True, False]
     """
 
     convex = True

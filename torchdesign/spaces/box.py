@@ -17,7 +17,13 @@ _MAX_ORDER = 2048
 
 
 class Box(Space):
-    """A range for each factor: `Box({"dose": (0, 150)})`, or `Box([(-1, 1)] * 2)` for x1, x2."""
+    """A range for each factor: `Box({"dose": (0, 150)})`, or `Box([(-1, 1)] * 2)` for x1, x2.
+
+    `ranges` is a mapping from name to (low, high), or (d, 2) bounds.
+
+    >>> td.Box({"dose": (0, 150), "hours": (1, 8)}).sample(5).shape
+    torch.Size([5, 2])
+    """
 
     is_polytope = True
 

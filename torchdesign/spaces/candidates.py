@@ -27,9 +27,12 @@ MAX_CELLS = 50_000_000
 
 
 class Candidates(Finite):
-    """The rows of an (n, d) array, a data frame or a file. Text columns are categorical.
+    """The rows of a `table`: an (n, d) array, a data frame or a file. Text is categorical.
 
     `columns` picks the factors from a table that holds other columns too.
+
+    >>> td.Candidates([[0, 1], [1, 0], [1, 1]]).contains([[1, 0], [0, 0]]).tolist()
+    [True, False]
     """
 
     _is_table = True

@@ -45,6 +45,11 @@ class Levels(Finite):
     """Every combination of the given levels: `Levels({"dose": [0, 5, 10], "drug": ["A", "B"]})`.
 
     Text levels make a factor categorical; the first is its baseline.
+
+    `levels` maps each factor to its values.
+
+    >>> td.Levels({"dose": [0, 5, 10], "drug": ["A", "B"]}).size
+    6
     """
 
     def __init__(self, levels: Mapping[str, Iterable[Any]]) -> None:

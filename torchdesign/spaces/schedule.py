@@ -38,7 +38,10 @@ class Schedule(Space):
     `choices` lists the only schedules allowed. Samples lie at least `gap` apart. Where the factor
     `time` has levels, those are the times allowed.
 
-        Schedule(Box({"t": (0.25, 120)}), 4, gap=0.5)
+    Its points are (n, k + j), for k samples and j other factors.
+
+    >>> td.Schedule(td.Box({"t": (0.25, 120)}), 3, gap=0.5).names
+    ('t_1', 't_2', 't_3')
     """
 
     def __init__(

@@ -32,6 +32,9 @@ class Simplex(Space):
     """Components that sum to `total`.
 
     `ranges` is the number of components, their names, or (low, high) bounds as for a `Box`.
+
+    >>> td.Simplex({"oil": (10, 60), "water": (20, 90)}, total=100).project([[70, 50]]).tolist()
+    [[60.0, 40.0]]
     """
 
     is_polytope = True

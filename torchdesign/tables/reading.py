@@ -30,10 +30,16 @@ Rows = list[list[Any]]
 
 @dataclass(frozen=True)
 class File:
-    """A table's file, with what it does not say about itself.
+    r"""A table's file, with what it does not say about itself.
 
     Every argument that takes a table takes a bare path too. Use this where that is refused as
     ambiguous: `encoding` as in "cp1250", `decimal` as "." or ",", and the name of an xlsx `sheet`.
+
+    `path` ends in .csv, .tsv or .xlsx.
+
+    >>> _ = pathlib.Path("doses.csv").write_text("dose;hours\n1,500;2\n2,250;4\n")
+    >>> td.Candidates(td.File("doses.csv", decimal=",")).high.tolist()
+    [2.25, 4.0]
     """
 
     path: Any

@@ -1,0 +1,1 @@
+"""Time torchdesign and its peers in one run, with the same threads, to the same accuracy."""
