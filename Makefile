@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test wheel paper benchmark
+.PHONY: demo test test-long wheel paper benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
@@ -10,7 +10,10 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not long"
+
+test-long: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m long
 
 wheel: .venv/installed
 	bash .ci/check-wheel

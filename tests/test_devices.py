@@ -52,6 +52,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SOLVES)
 def test_no_tensor_is_made_on_the_default_device(name):
     expected = SOLVES[name]().value

@@ -19,6 +19,7 @@ def test_every_block_runs_and_prints_what_the_page_shows(page, tmp_path):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "experiments" / "loops").glob("*.py")), ids=lambda s: s.name
 )

@@ -23,6 +23,7 @@ def emax_rows(d, ed50=25):
     return np.column_stack([d**0, d / (ed50 + d), -d / (ed50 + d) ** 2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("names", "plots", "runs", "best"),
     [(("w", "s"), 4, 20, 0.7174444444), (("w", "a", "b", "c", "d"), 6, 30, 0.739394998)],
@@ -54,6 +55,7 @@ def test_a_split_split_plot_reaches_the_best_known_determinant():
     assert is_held(frame, "whole", "w1", "w2") and is_held(frame, "sub", "s", "whole")
 
 
+@pytest.mark.long
 def test_seven_factors_in_four_fixed_blocks_reach_the_best_known_value():
     space, blocks = two_levels(*"abcdefg"), td.Blocks(4, ratio=math.inf)
     result = td.optimal_design("interaction", space, runs=32, blocks=blocks)
@@ -193,6 +195,7 @@ def test_a_prior_is_averaged_inside_the_blocks():
     assert result.value == pytest.approx(np.mean(values)) and result.efficiency_bound > 0.97
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("criterion", "formula"),
     [
@@ -232,6 +235,7 @@ def test_existing_runs_without_a_column_are_blocked_by_their_held_factors():
     assert "one block for each setting of oven" in str(result)
 
 
+@pytest.mark.long
 def test_restarts_in_other_processes_give_the_serial_sheet():
     options = {"runs": 8, "blocks": td.Blocks(4, hold="oven"), "restarts": 2}
     serial, parallel = (td.optimal_design("linear", OVEN, n_jobs=n, **options) for n in (1, 2))

@@ -110,6 +110,7 @@ def blend_corners():
     return np.unique(corners, axis=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("written", [True, False])
 def test_either_or_blends_match_an_exchange_on_their_corners(written):
     parts = {"i1": (0, 55), "i2": (0, 55), "c": (15, 55), "a": (5, 40), "p1": (0, 5), "p2": (0, 5)}
@@ -180,6 +181,7 @@ def emax_log_det(doses):
     return np.linalg.slogdet(rows.T @ rows)[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "known", "holds"),
     [

@@ -133,6 +133,7 @@ def test_a_report_says_which_limits_a_design_breaks():
 LOW = td.Average("dose", at_most=10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "message"),
     [

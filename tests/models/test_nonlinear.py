@@ -79,6 +79,7 @@ def test_glm_is_finite_far_into_the_tails(link):
     assert torch.autograd.grad(features.sum(), x)[0].isfinite().all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("width", [5, 1e4])
 @pytest.mark.parametrize(
     "model",

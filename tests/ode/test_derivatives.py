@@ -132,6 +132,7 @@ def test_a_factor_with_numeric_levels_has_derivatives_too():
     assert point.grad[0, 1].item() == pytest.approx(-2 * np.exp(-1))
 
 
+@pytest.mark.long
 def test_a_function_that_cannot_be_read_is_still_differentiated():
     def rate(A, k, heat):
         return -torch.special.i0e(k * heat) * A

@@ -61,6 +61,7 @@ def test_the_best_of_many_doses_after_a_lag_is_found():
     assert "t = 72.4 is to be taken just after" in str(result)
 
 
+@pytest.mark.long
 def test_an_optimum_on_a_ridge_across_two_factors():
     """Drug lost in the line makes a middling infusion best, and its end is the time to sample."""
     space = td.Box({"t": (0, 24), "d": (0.5, 12)})
@@ -95,6 +96,7 @@ def test_nearly_confounded_parameters_in_molar_units_converge():
     assert_optimal(td.optimal_design(model, space), case.vectors, space.sample(5000).numpy())
 
 
+@pytest.mark.long
 def test_robertsons_stiff_system():
     space, guess = td.Box({"t": (0, 40)}), np.array([0.04, 3e7, 1e4])
     rates = {"a": "-k1*a + k3*b*c", "b": "k1*a - k3*b*c - k2*b^2", "c": "k2*b^2"}
@@ -136,6 +138,7 @@ def test_the_solvers_error_goes_into_the_bound(rtol):
     assert 0 < error < 1 - rough.efficiency_bound < 100 * rtol
 
 
+@pytest.mark.long
 def test_priors_and_run_sheets_agree_with_the_closed_form():
     case = CASES["infusion"]
     exact = td.Nonlinear("100*(exp(-k*max(t - 1, 0)) - exp(-k*t))/k/V", case.guess, case.space)

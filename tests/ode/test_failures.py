@@ -71,6 +71,7 @@ def test_bad_doses_name_the_cause(make, words):
         td.ODE({"A": "-k*A"}, {"A": 0}, {"k": 0.5}, DAY, doses=make())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "rates", [{"A": "100*(t == 5) - k*A"}, lambda A, t, k: math.exp(-t) - k * A]
 )

@@ -155,6 +155,7 @@ def test_the_safeguarded_step_never_lowers_the_criterion():
     assert (torch.tensor(values).diff() > -1e-7).all() and values[-1] > 0.18
 
 
+@pytest.mark.long
 def test_cwsa_climbs_a_maximin_criterion():
     space, ranges = td.Box({"x": (-1, 4)}), {"a": (0, 2.5), "b": (1, 3)}
     model = td.Nonlinear("1/(1 + exp(-b*(x - a)))", {"a": 1, "b": 2}, space, family="binomial")

@@ -101,6 +101,7 @@ def test_energy_identity_holds_as_the_step_shrinks(solver):
     assert errors[1] < 1e-3 and errors[1] < errors[0] / 20
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", TIGHT)
 def test_stationarity_is_zero_at_the_optimum_but_only_with_the_whole_eigenspace(solver):
     _, optimizer = published_step(OPTIMUM, SQUARE, "E", solver, 0.1, 1e-9)

@@ -26,6 +26,7 @@ def flow(optimizer, steps):
     return torch.tensor(values, dtype=torch.float64)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("criterion", "solver", "shares"),
     [

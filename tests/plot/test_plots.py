@@ -44,6 +44,7 @@ def test_the_sensitivity_curve_is_the_standardised_variance():
     assert y == pytest.approx(1 - 1.5 * x**2 * (1 - x**2), abs=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "space"),
     [
@@ -84,6 +85,7 @@ def test_efficiency_by_runs():
     )
 
 
+@pytest.mark.long
 def test_robustness_shows_local_efficiencies():
     space = td.Box({"t": (0, 10)})
     ax = td.plot.robustness(

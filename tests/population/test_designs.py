@@ -26,6 +26,7 @@ def log_det(matrix):
     return np.linalg.slogdet(matrix)[1]
 
 
+@pytest.mark.long
 def test_one_group_of_eight_times_reaches_the_best_known_value():
     problem = warfarin(td.Schedule(td.Box({"t": (0.01, 120)}), 8))
     result = td.optimal_design(*problem, runs=32, max_points=1)
@@ -34,6 +35,7 @@ def test_one_group_of_eight_times_reaches_the_best_known_value():
     assert result.efficiency_bound < 0.9999
 
 
+@pytest.mark.long
 def test_two_dose_groups_that_share_their_times_reach_the_published_value():
     model, schedule = populations.daily_doses(closed=True)
     result = td.optimal_design(model, schedule, groups={"dose": [20, 40], "subjects": [20, 20]})
@@ -113,6 +115,7 @@ def test_a_worst_case_is_that_of_the_returned_groups(listed):
     assert result.value == pytest.approx(min(values), abs=1e-4) and len(result.design.points) <= 2
 
 
+@pytest.mark.long
 def test_a_flow_moves_subjects():
     problem = warfarin(td.Schedule(td.Box({"t": (0.5, 120)}), 2, gap=1))
     result = td.particle_flow(*problem, "D", particles=12, steps=60)

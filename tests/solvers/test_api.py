@@ -40,6 +40,7 @@ def test_the_summary_is_a_short_table():
     assert len(text.splitlines()) == 7
 
 
+@pytest.mark.long
 def test_the_same_seed_gives_the_same_design_and_no_global_state_changes(capfd):
     td.optimal_design("quadratic", td.Ball(3), "E", runs=12)
     state = (
@@ -86,6 +87,7 @@ def test_ctrl_c_returns_the_best_design_so_far(monkeypatch, runs, after):
     assert 0 < result.efficiency_bound <= result.value / 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("runs", [None, 5])
 @pytest.mark.parametrize(
     "criterion",
@@ -231,6 +233,7 @@ TABLE = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "space", "criterion", "runs"), TABLE, ids=lambda v: getattr(v, "name", v)
 )

@@ -148,6 +148,7 @@ def test_the_units_of_factors_do_not_matter(criterion, shift, scale):
     assert torch.allclose(moved.weights, plain.weights, rtol=0, atol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("criterion", ["D", "G", "I"])
 @settings(max_examples=8)
 @given(
@@ -193,6 +194,7 @@ def test_a_twin_peak_beside_a_support_point_is_not_missed():
         assert result.sensitivity(near).max() * result.efficiency_bound <= 1 + 1e-7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1034, 2025])
 def test_singular_optima_whose_dual_wanders_are_certified(seed):
     assert td.optimal_design(*families.ordinary(seed).problem).status is td.Status.CONVERGED

@@ -117,6 +117,7 @@ print(*(result.status.name for result in results), len(results[2].design.points)
 """
 
 
+@pytest.mark.long
 def test_ctrl_c_ends_a_sweep_of_several_workers(tmp_path):
     command = [sys.executable, "-W", "ignore", "-c", SWEEP, str(tmp_path / "sent")]
     output = subprocess.check_output(command, text=True, timeout=300)

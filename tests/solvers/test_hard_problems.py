@@ -13,6 +13,7 @@ from experiments.random_problems import faults
 from torchdesign.objectives.splines import Spline
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("family", families.HARD, ids=lambda family: family.__name__)
 def test_a_hard_problem_converges_and_passes_the_audit(family, seed):
@@ -21,6 +22,7 @@ def test_a_hard_problem_converges_and_passes_the_audit(family, seed):
     assert result.status is td.Status.CONVERGED and faults(case, result, seed) == []
 
 
+@pytest.mark.long
 def test_the_audit_sees_a_wrong_value_worst_case_and_bound():
     case = families.oscillation(0)
     twin, points = case.twin(), case.problem[1].rows.numpy()
@@ -51,6 +53,7 @@ def test_ranges_in_which_no_design_can_estimate_the_model_are_refused():
         td.optimal_design(model, td.Box({"x": (0, 150)}), td.Maximin("D", {"emax": (-1, 2.3)}))
 
 
+@pytest.mark.long
 def test_a_standardized_worst_case_in_two_parameters():
     """The local optimum for a logistic curve has the determinant 0.0501185 whatever a and b."""
     model = td.Nonlinear("1/(1 + exp(-b*(x - a)))", {"a": 0, "b": 1}, family="binomial")
@@ -65,6 +68,7 @@ def test_a_standardized_worst_case_in_two_parameters():
     assert result.status is td.Status.CONVERGED
 
 
+@pytest.mark.long
 def test_a_linear_mixture_of_twelve_reaches_the_optimum_on_its_corners():
     low = np.array([0.35, 0.05, 0.05, 0.02, 0, 0, 0, 0, 0, 0.001, 0, 0])
     high = np.array([0.6, 0.2, 0.2, 0.15, 0.1, 0.08, 0.07, 0.05, 0.03, 0.005, 0.02, 0.12])
@@ -79,6 +83,7 @@ def test_a_linear_mixture_of_twelve_reaches_the_optimum_on_its_corners():
     assert (corners @ inverse * corners).sum(1).max() <= 12 * (1 + 1e-3)
 
 
+@pytest.mark.long
 def test_a_steep_logistic_model_in_sixteen_factors_has_no_higher_peak_on_any_edge():
     theta = np.random.default_rng(16).normal(size=17) * 5
     result = td.optimal_design(td.GLM("linear", theta), td.Box([(-1, 1)] * 16))
@@ -96,6 +101,7 @@ def test_a_steep_logistic_model_in_sixteen_factors_has_no_higher_peak_on_any_edg
     assert 17 * 0.999 < highest <= 17 * (1 + 1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the mean over the prior")
 def test_a_run_sheet_under_a_prior_in_five_parameters():
     """The best of 30 starts of scipy's L-BFGS-B has a mean log determinant of -19.19."""

@@ -10,6 +10,7 @@ from tests.support import cube, matrix_of
 TARGETS = {**{key: row.flow for key, row in ROWS.items()}, "d-cube5": -14.45}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("key", "solver"), [*((key, "torch") for key in ROWS), ("e-disc", "cvxpylayers")]
 )
@@ -77,6 +78,7 @@ def test_the_study_resumes_from_its_store(tmp_path, monkeypatch):
     assert paper.run("e-square", "swarm", 0, 5, tmp_path) == first
 
 
+@pytest.mark.long
 def test_annealing_passes_the_papers_value_on_the_cube():
     row = ROWS["d-cube5"]
     result = td.particle_flow(*row.problem, anneal=True, relocate=False, steps=1500)

@@ -20,6 +20,7 @@ def same(first, second):
     )
 
 
+@pytest.mark.long
 def test_restarts_in_other_processes_give_the_serial_design():
     serial, parallel = (
         td.optimal_design(*cube(3), runs=11, restarts=3, n_jobs=jobs) for jobs in (1, 2)
@@ -32,6 +33,7 @@ def test_a_sweep_passes_its_workers_warnings_on():
         td.sweep([{"model": EMAX, "space": DOSE, "time_limit": 0}] * 2, n_jobs=2)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_dies(tmp_path):
     marker, parent = tmp_path / "killed", os.getpid()
 

@@ -196,6 +196,7 @@ def test_exact_designs_match_the_best_of_optimaldesign_and_pyoptex(factors, runs
     assert result.value >= least and result.status is td.Status.FINISHED
 
 
+@pytest.mark.long
 def test_exact_e_design_beats_the_papers():
     assert td.optimal_design(*cube(5), "E", runs=100).value >= 0.195
 

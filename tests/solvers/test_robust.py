@@ -36,6 +36,7 @@ def local_value(criterion, design, ed50):
     return float(criterion.value(td.information_matrix(model, design)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "criterion",
     [td.DOptimality(), td.AOptimality(), td.EOptimality(), td.COptimality([0, 0, 1])],

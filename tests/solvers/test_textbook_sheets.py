@@ -63,6 +63,7 @@ def test_a_run_added_to_an_array():
     assert value + 19 * np.log(21) == pytest.approx(18 * np.log(20) + np.log(39))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("replicates", [True, False])
 @pytest.mark.parametrize("criterion", ["D", "A", "E"])
 def test_no_swap_with_a_row_of_a_long_table_helps(criterion, replicates):
@@ -84,6 +85,7 @@ def test_no_swap_with_a_row_of_a_long_table_helps(criterion, replicates):
     assert replicates or is_used.sum() == 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("replicates", [True, False])
 def test_no_change_of_one_level_helps_in_a_space_too_large_to_list(replicates):
     levels = [7, 6, 6, 5, 5, 4, 4, 3]
@@ -105,6 +107,7 @@ def test_no_change_of_one_level_helps_in_a_space_too_large_to_list(replicates):
 SQUARE = td.Box({"x": (0, 1), "y": (0, 1)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("space", "runs", "distance"),
     [
@@ -123,6 +126,7 @@ def test_a_feasible_distance_is_not_refused(space, runs, distance):
     assert result.design.runs == runs and space.contains(result.design.points).all()
 
 
+@pytest.mark.long
 def test_a_distance_that_cannot_be_kept_is_refused():
     with pytest.raises(td.InputError, match="no 14 runs"):
         td.optimal_design("t", td.Box({"t": (0, 24)}), runs=14, min_distance=2)

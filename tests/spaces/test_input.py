@@ -64,6 +64,7 @@ def test_a_rare_level_in_a_long_table_is_found():
     assert result.design.points.tolist() == [[-1, 0], [0, 1], [1, 0]]
 
 
+@pytest.mark.long
 def test_a_region_too_small_to_hit_by_chance_is_sampled_inside():
     space = td.Box([(-1, 1)] * 3).where("(x1 - 0.5)^2 + x2^2 + x3^2 <= 1e-4")
     assert space.sample(4000)[:, 1].square().mean() == pytest.approx(1e-4 / 5, rel=0.1)
