@@ -42,6 +42,12 @@ _LOOSE_YARDSTICK = 1e-4
 _YARDSTICK_TIME = 0.4
 
 
+def _warn_of_doubts(solution: Solution) -> None:
+    check_integral(solution)
+    if solution.is_cut_short:
+        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=4)
+
+
 def _evaluations(
     designs: list[Design],
     model: Any,
@@ -78,9 +84,7 @@ def _evaluations(
             particles, optimum, _YARDSTICK, generator, space.contains(particles.points)
         )
         evaluations.append(make_evaluation(design, solution, criterion, noise))
-        check_integral(solution)
-        if solution.is_cut_short:
-            warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=3)
+        _warn_of_doubts(solution)
     if optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
         warnings.warn(
             "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
@@ -104,9 +108,7 @@ def _blocked_evaluation(
     criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
     problem = clock.insist(pose_plan, model, plan, criterion, precision, plan.points, prove)
     solution, flaws = scored_sheet(problem, plan, _YARDSTICK.fine, generator)
-    check_integral(solution)
-    if solution.is_cut_short:
-        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=3)
+    _warn_of_doubts(solution)
     design = Design(plan.points, space=plan.space).laid_out(plan.layout)
     return make_evaluation(design, without_proof(solution, prove), criterion, noise, flaws)
 
@@ -118,9 +120,7 @@ def _limited_evaluation(
     generator = np.random.default_rng(as_count(seed, "seed", 0))
     used = Particles(design.points, design.weights).keep(design.weights > 0)
     solution, uses = scored_limited(request, used, _YARDSTICK, generator, prove)
-    check_integral(solution)
-    if solution.is_cut_short:
-        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=3)
+    _warn_of_doubts(solution)
     broken = [
         f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in uses if not u.is_met
     ]
@@ -194,11 +194,8 @@ def compare(
 ) -> "pd.DataFrame":
     """Return a table of efficiency bounds: a row for each design, a column for each criterion.
 
-    Both are lists, or mappings from the labels to show. `time_limit` is for each criterion.
-    `blocks` and `covariates` are as for `evaluate`.
-
-    `designs` are as for `evaluate`, and each is scored for `model` on `space` under the `criteria`.
-    `seed` is for the search behind the bounds.
+    `designs` and `criteria` are lists, or mappings by label. `time_limit` is for each criterion.
+    Each design, `model`, `space`, `seed`, `blocks` and `covariates` are as for `evaluate`.
 
     >>> designs = {"ends": [-1, 1], "even": [-1, 0, 1]}
     >>> td.compare(designs, "x", td.Box({"x": (-1, 1)}), ["D"]).D.round(3).to_dict()
