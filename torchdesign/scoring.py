@@ -15,6 +15,7 @@ from .approximate.proving import with_proof
 from .approximate.tuning import Goal
 from .blocked.arguments import Plan, has_layout, read_sheet
 from .blocked.solving import pose_plan, scored_sheet, without_proof
+from .certify.solution import Solution
 from .criteria.names import as_criterion
 from .design import Design
 from .errors import DesignWarning, InputError
