@@ -125,7 +125,9 @@ def _limited_evaluation(
     broken = [
         f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in uses if not u.is_met
     ]
-    flaws = [f"It breaks limits: {'; '.join(broken)}. The bound is against designs that do not."]
+    flaws = [
+        f"It breaks limits: {'; '.join(broken)}. The bound compares it with designs that meet them."
+    ]
     report = make_evaluation(design, solution, request.criterion, noise, flaws * bool(broken))
     return replace(report, _uses=tuple(uses))
 

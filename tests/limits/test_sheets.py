@@ -130,6 +130,26 @@ def test_either_or_blends_match_an_exchange_on_their_corners(written):
     assert result.value == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.parametrize("text", ["a*b == 0", "a == 0 or b == 0"])
+def test_the_average_over_either_or_gives_each_face_an_equal_share(text):
+    cross = td.Box({"a": (0, 1), "b": (-1, 2)}).where(text)
+    result = td.optimal_design("a + b + a^2 + b^2", cross, "I")
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    arms = np.block([[(nodes + 1) / 2, 0 * nodes], [0 * nodes, 1.5 * nodes + 0.5]]).T
+    rule, rows = (
+        np.column_stack([np.ones(len(x)), x, x**2]) for x in (arms, result.design.points.numpy())
+    )
+    matrix = rows.T * result.design.weights.numpy() @ rows
+    mean = rule.T * np.tile(weights, 2) / 4 @ rule
+    assert result.value == pytest.approx(np.trace(np.linalg.solve(matrix, mean)), rel=1e-9)
+
+
+def test_products_that_are_always_zero_are_named_alone():
+    space = td.Box(dict.fromkeys("ab", (0, 1))).at_most(1)
+    with pytest.raises(td.NotEstimableError, match=r"^a:b cannot be estimated"):
+        td.optimal_design("a*b", space)
+
+
 def test_clashing_either_or_constraints_are_named():
     with pytest.raises(td.SpaceError, match=r"x1\*x2 == 0"):
         td.Box([(0, 1)] * 2).where("x1 >= 0.5", "x2 >= 0.5", "x1*x2 == 0")

@@ -44,3 +44,9 @@ def test_a_whole_lattice_is_never_returned(options):
     result = td.optimal_design(td.ResponseSurface(6), td.Box([(-1, 1)] * 6), "E", **options)
     assert len(result.design.points) <= 28 * 29 // 2
     assert result.efficiency_bound <= result.value / 0.2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_shortening_a_long_list_keeps_the_bound(seed):
+    rows = td.Candidates(np.random.default_rng(seed).uniform(-4, 4, (9000, 1)))
+    assert td.optimal_design("x1 + x1^2", rows, "E").efficiency_bound >= 1 - 1e-6

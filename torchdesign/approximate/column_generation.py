@@ -14,6 +14,7 @@ from .pricing import Columns, Phase, among_scattered, by_climbing, in_list, on_l
 from .schedule import Schedule
 from .semidefinite import weigher
 from .starts import completed, lattice_start, widened
+from .support_reduction import reduce
 from .support_update import exchanged, moved
 from .tuning import TUNING, Goal, suits_newton
 
@@ -72,12 +73,13 @@ class ColumnGeneration:
 
     def _thin_lattice(self) -> None:
         """Replace a best design that is still a large lattice, whole, by its core."""
-        best, accuracy = self.best, self.target / 2
-        if len(best.design.points) > TUNING.first_order_above:
-            best.design = thin(
-                self.problem, iterate_at(self.problem, best.design, accuracy), accuracy
-            )
-            best.level = self.problem.score(best.design)
+        problem, best, accuracy = self.problem, self.best, self.target / 2
+        if len(best.design.points) <= TUNING.first_order_above:
+            return
+        best.design = reduce(problem, best.design)
+        if clock.should_stop():
+            best.design = thin(problem, iterate_at(problem, best.design, accuracy), accuracy)
+        best.level = problem.score(best.design)
 
     def _is_done(self) -> bool:
         return self.best.is_within(

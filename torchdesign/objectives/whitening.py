@@ -233,6 +233,9 @@ class Basis:
     def _confounding(self, scenario: int) -> str:
         null = self.null[scenario]
         involved = (null.square().sum(1) > 1e-10).nonzero()[:, 0].tolist()
+        if self._coding is not None:
+            # Centring mixes lower terms into a product, which the user's own parameters do not.
+            involved = self.hidden()[scenario].nonzero()[:, 0].tolist() or involved
         names, where = (
             listing(self.names[i] for i in involved),
             f"on this space{self.context(scenario)}",

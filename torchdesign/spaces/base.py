@@ -160,6 +160,9 @@ class Space:
         """Keep the points at which at most `k` of the `factors` are nonzero.
 
         By default those are the components of a mixture, or else all numeric factors.
+
+        >>> td.Simplex(3).at_most(2).contains([[0.5, 0.5, 0], [0.2, 0.3, 0.5]]).tolist()
+        [True, False]
         """
         return Space._sparse(self, k, factors)
 

@@ -1,9 +1,11 @@
 """Constraints that say "one of these factors is zero", which are searched face by face."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..errors import InputError, SpaceError
@@ -11,15 +13,17 @@ from ..text.expression import Expression
 from ..text.operations import Call, Node
 from .base import Space
 from .constrained import Constrained
-from .quadrature import Chart, Rule
-from .region import Region
+from .quadrature import Chart, Rule, sobol
 from .sparse import Group, Sparse
+
+# Each face takes a few tenths of a second to set up for an average.
+_MAX_AVERAGED = 64
 
 
 class EitherOr(Sparse):
     """The result of `start.where(*sources)`, in which some of the sources are `groups`.
 
-    Averages and proofs take the constraints as they were written.
+    An average gives each face an equal share, since their sizes may be in different units.
     """
 
     def __init__(
@@ -29,20 +33,38 @@ class EitherOr(Sparse):
         super().__init__(base, groups)
 
     @functools.cached_property
-    def _written(self) -> Space:
-        return Constrained(self.start, self.sources)
-
-    def region(self, names: Sequence[str]) -> Region:
-        return self._written.region(names)
+    def _pieces(self) -> dict[frozenset[int], Space]:
+        """Each face that has points and lies in no other, by its zeros; none if they are many."""
+        zeros, pieces = self.zero_sets(_MAX_AVERAGED) or [], dict[frozenset[int], Space]()
+        for columns in (own for own in zeros if not any(other < own for other in zeros)):
+            with contextlib.suppress(SpaceError):
+                texts = [f"`{self.names[column]}` == 0" for column in columns]
+                pieces[columns] = Constrained(self.base, texts)
+        return pieces
 
     def quadrature_rule(self, order: int, most: int) -> Rule | None:
-        return None
+        rules, count = [], len(self._pieces)
+        for piece in self._pieces.values():
+            if (rule := piece.quadrature_rule(order, most // count)) is None:
+                return None
+            rules.append(Rule(rule.nodes, rule.weights / count))
+        return Rule(*map(torch.cat, zip(*rules, strict=True))) if rules else None
 
     def cube_chart(self) -> Chart | None:
         return None
 
     def even_points(self, count: int, seed: int) -> Tensor:
-        return self._written.even_points(count, seed)
+        if not self._pieces:
+            return self.sample(count, seed)
+        share, blocks = -(-count // len(self._pieces)), []
+        for columns, piece in self._pieces.items():
+            points = self.in_bounding_box(sobol(2 * share, self.dim, seed))
+            points[:, list(columns)] = 0
+            points = points[piece.contains(points)]
+            blocks.append(
+                points if 16 * len(points) >= share else piece.sample(share // 8 + 1, seed)
+            )
+        return torch.cat([block[: min(map(len, blocks))] for block in blocks])
 
     def __repr__(self) -> str:
         return f"{self.start}.where({', '.join(map(repr, self.sources))})"

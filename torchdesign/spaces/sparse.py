@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SpaceError, listing
+from ..errors import SpaceError, UntraceableError, listing
 from ..tensors import as_count, distinct, identity, in_chunks, indices
 from .arguments import takes_points
 from .base import ON_FACE, Space
 from .polyhedron import section_step
 from .quadrature import Chart, Rule
+from .region import Region
 from .sections import onto_section
 
 # Feasible points that stand in wherever a projection fails.
@@ -84,15 +85,19 @@ class Sparse(Space):
         rows = self.base.listed_points()
         return None if rows is None else rows[self._is_sparse(rows)]
 
+    def zero_sets(self, most: int) -> list[frozenset[int]] | None:
+        """Return the columns that are zero on each face, if there are at most `most` faces."""
+        sizes = [(columns, max(len(columns) - kept, 0)) for kept, columns in self.groups]
+        if math.prod(math.comb(len(columns), size) for columns, size in sizes) > most:
+            return None
+        choices = itertools.product(*(itertools.combinations(*pair) for pair in sizes))
+        return list(dict.fromkeys(frozenset(itertools.chain(*choice)) for choice in choices))
+
     @functools.cached_property
     def _all_faces(self) -> Tensor | None:
         """The (f, d) factors that are zero on each face, if the faces are few."""
-        sizes = [(columns, max(len(columns) - most, 0)) for most, columns in self.groups]
-        if math.prod(math.comb(len(columns), size) for columns, size in sizes) > _ALL_FACES:
-            return None
-        choices = itertools.product(*(itertools.combinations(*pair) for pair in sizes))
-        axes = identity(self.dim, self.low)
-        return torch.stack([axes[[*itertools.chain(*c)]].any(0).bool() for c in choices])
+        zeros, axes = self.zero_sets(_ALL_FACES), identity(self.dim, self.low)
+        return None if zeros is None else torch.stack([axes[list(c)].any(0).bool() for c in zeros])
 
     def _room(self, points: Tensor) -> Tensor:
         """Return how many more factors of each group the (n, d) `points` may use, (n, g)."""
@@ -255,6 +260,11 @@ class Sparse(Space):
         return torch.cat([jumps[is_sparse], swapped[good]]), torch.cat(
             [owner[is_sparse], row[good]]
         )
+
+    def region(self, names: Sequence[str]) -> Region:
+        if self._rows is not None:
+            return Region(choices={tuple(names): self._rows})
+        raise UntraceableError("is a union of faces")
 
     def quadrature_rule(self, order: int, most: int) -> Rule | None:
         return self.base.quadrature_rule(order, most)
