@@ -17,8 +17,8 @@ Method = Callable[..., Iterator[Run]]
 METHODS: dict[str, Method] = {"grid": on_grid, "working set": on_working_set}
 # Each solver's accuracies, loosest first. The rounds of a working set need good duals.
 ACCURACIES = {
-    on_grid: (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8),
-    on_working_set: (1e-3, 1e-5, 1e-8),
+    on_grid: (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10, 1e-12),
+    on_working_set: (1e-3, 1e-5, 1e-8, 1e-11),
 }
 # No set-up gets more seconds than this, nor a grid more points.
 LIMIT, MOST_POINTS = 40, 1_000_000
