@@ -13,7 +13,7 @@ from torch import Tensor
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from .iterate import Iterate, iterate_at
-from .newton_system import Duals, Moves, NewtonSystem
+from .newton_system import Duals, Moves, NewtonSystem, RoughCurvature
 
 # Newton's matrix for this many particles takes 0.3 GB, and a second to factor.
 MAX_PARTICLES = 6000
@@ -43,7 +43,7 @@ class InteriorPoint:
     ) -> Iterate:
         """Lower mu from `start` until no reweighing of the particles can gain `target`."""
         problem, final = self._problem, target / 3
-        mu, damping, moves = max(start, final), _DAMPING, None
+        mu, damping, moves, rough = max(start, final), _DAMPING, None, RoughCurvature()
         state = witness = iterate_at(problem, design, mu)
         duals = Duals(mu / len(design.weights) / design.weights if self._reweigh else None)
         began = time.time()
@@ -55,7 +55,7 @@ class InteriorPoint:
             moves = Moves.at(problem, witness, moves) if self._move else None
             if moves is None and not self._reweigh:
                 break
-            system = NewtonSystem(problem, state, duals, moves, damping)
+            system = NewtonSystem(problem, state, duals, moves, damping, rough)
             step, promise = system.solve(mu)
             if self._smooth and promise < _CENTRAL * mu and mu > final:
                 # Without kinks mu is not in the Hessian, so this step can aim lower already.

@@ -18,6 +18,8 @@ _STEP_WORK, _FLOP_WORK = 5e6, 0.05
 # Single precision halves the time to factor this many unknowns or more. Its rounding amounts to
 # about this share of the diagonal.
 _LARGE, _SINGLE_ROUNDING = 600, 3e-7
+# The curvature is computed anew once a sensitivity has changed by this much.
+_DRIFT = 0.02
 
 
 class Moves(NamedTuple):
@@ -69,6 +71,34 @@ class Duals(NamedTuple):
     kinks: Any = None
 
 
+class RoughCurvature:
+    """A smooth objective's curvature in many weights, kept in single precision while M stays near.
+
+    The step is then a little off, and the line search judges it in double precision.
+    """
+
+    def __init__(self) -> None:
+        self._form: Tensor | None = None
+        self._sensitivity: Tensor | float = math.inf
+
+    def factor(self, problem: Problem, state: Iterate, barrier: Tensor) -> Tensor | None:
+        """Factor Newton's matrix, if it is large and its `barrier` terms outweigh the rounding."""
+        if len(barrier) < _LARGE:
+            return None
+        if self._form is None or (state.sensitivity - self._sensitivity).abs().max() > _DRIFT:
+            directions = Directions(state.features, state.features)
+            scale = barrier.new_full((1,), problem.share**2)
+            self._form = state.expansion.curvature(directions, scale, None).form.float()
+            self._sensitivity = state.sensitivity
+        diagonal = self._form.diagonal() + barrier
+        if (barrier / diagonal).quantile(0.1) < _SINGLE_ROUNDING:
+            return None
+        matrix = self._form.clone()
+        matrix.diagonal().copy_(diagonal * (1 + _SINGLE_ROUNDING))
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return None if failed or not factor.diagonal().isfinite().all() else factor
+
+
 class NewtonSystem:
     """Newton's equations at one iterate, for n changes of weight and then q moves.
 
@@ -77,7 +107,13 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, problem: Problem, state: Iterate, duals: Duals, moves: Moves | None, damping: float
+        self,
+        problem: Problem,
+        state: Iterate,
+        duals: Duals,
+        moves: Moves | None,
+        damping: float,
+        rough: RoughCurvature,
     ) -> None:
         weights, features = state.design.weights, state.features
         self._share, self._weights, self._bounds = problem.share, weights, duals.bounds
@@ -96,18 +132,28 @@ class NewtonSystem:
             if moves.matrix is not state.expansion.gradient:
                 difference = problem.share * (state.expansion.gradient - moves.matrix)
                 self._slopes[count:] += self._directions.pair(difference).sum(0)[count:]
+        single = None
+        if moves is None and duals.bounds is not None and problem.objective.is_smooth:
+            single = rough.factor(problem, state, duals.bounds / weights)
+        self._factor = (
+            self._exact(problem, state, duals, moves, damping) if single is None else single
+        )
+        unknowns = len(self._factor)
+        clock.spend(newton_work(unknowns**2 * (unknowns / 3 + 4 * problem.width)))
+
+    def _exact(
+        self, problem: Problem, state: Iterate, duals: Duals, moves: Moves | None, damping: float
+    ) -> Tensor:
+        weights, count = self._weights, self._count
         scale = weights.new_full((1,), problem.share**2)
         hessian, self._advance = state.expansion.curvature(self._directions, scale, duals.kinks)
         if duals.bounds is not None:
             hessian.diagonal()[:count] += duals.bounds / weights
         if moves is not None:
-            hessian[count:, count:] += weights[owner, None] * moves.stiffness
-            hessian.diagonal()[count:] += damping * problem.share * weights[owner]
-        single = None
-        if moves is None and duals.bounds is not None and problem.objective.is_smooth:
-            single = _single_factor(hessian, duals.bounds / weights)
-        self._factor = factorize(hessian) if single is None else single
-        clock.spend(newton_work(hessian.numel() * (len(hessian) / 3 + 4 * problem.width)))
+            owned = weights[moves.stencil.owner]
+            hessian[count:, count:] += owned[:, None] * moves.stiffness
+            hessian.diagonal()[count:] += damping * problem.share * owned
+        return factorize(hessian)
 
     def solve(
         self, mu: float, rates: Tensor | None = None, values: Tensor | None = None
@@ -156,19 +202,6 @@ class NewtonSystem:
 def newton_work(operations: float) -> float:
     """Return the rough nanoseconds of a Newton step that takes so much arithmetic."""
     return _STEP_WORK + _FLOP_WORK * operations
-
-
-def _single_factor(hessian: Tensor, barrier: Tensor) -> Tensor | None:
-    """Factor a large matrix in single precision, if its `barrier` terms outweigh the rounding.
-
-    The step is then a little off, and the line search judges it in double precision.
-    """
-    if len(hessian) < _LARGE or (barrier / hessian.diagonal()).quantile(0.1) < _SINGLE_ROUNDING:
-        return None
-    single = hessian.float()
-    single.diagonal().mul_(1 + _SINGLE_ROUNDING)
-    factor, failed = torch.linalg.cholesky_ex(single)
-    return None if failed or not factor.diagonal().isfinite().all() else factor
 
 
 def factorize(hessian: Tensor) -> Tensor:
