@@ -139,12 +139,11 @@ def optimal_design(
             space, replicates, min_distance, snap, max_points
         )
         uses: list[Use] = []
+        old = _read_existing(existing if plan is None else None, space)
         if limits or budget:
-            old = _read_existing(existing, space)
             request = Request(model, space, criterion, limits, budget or runs, old, prior_precision)
             solution, runs, uses = best_limited(request, rules, effort, watch)
         elif plan is None:
-            old = _read_existing(existing, space)
             options = {
                 "existing": old,
                 "runs": runs,

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import torchdesign as td
 from experiments import families
 from tests.support import LINE, Diamond, Harmonic, Precisions, cube, grid, grid_optimum, matrix_of
+from torchdesign.approximate.caratheodory import reduce
 from torchdesign.approximate.posing import pose
-from torchdesign.approximate.support_reduction import reduce
 from torchdesign.objectives.problem import Particles
 
 # Efficiencies for quadratic regression on [-1, 1], from the classical optima.

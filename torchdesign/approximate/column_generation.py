@@ -9,12 +9,11 @@ from ..runtime.progress import Listener, ignore
 from ..search.maximizer import Method
 from .first_order import thin, weigh_lattice
 from .incumbent import Incumbent
-from .iterate import Iterate, iterate_at
+from .iterate import Iterate
 from .pricing import Columns, Phase, among_scattered, by_climbing, in_list, on_lattice, search_from
 from .schedule import Schedule
 from .semidefinite import weigher
 from .starts import completed, lattice_start, widened
-from .support_reduction import reduce
 from .support_update import exchanged, moved
 from .tuning import TUNING, Goal, suits_newton
 
@@ -69,17 +68,7 @@ class ColumnGeneration:
                 support = support if self._is_done() else self._update(state, columns)
         finally:
             if self.best.design.points is lattice:
-                self._thin_lattice()
-
-    def _thin_lattice(self) -> None:
-        """Replace a best design that is still a large lattice, whole, by its core."""
-        problem, best, accuracy = self.problem, self.best, self.target / 2
-        if len(best.design.points) <= TUNING.first_order_above:
-            return
-        best.design = reduce(problem, best.design)
-        if clock.should_stop():
-            best.design = thin(problem, iterate_at(problem, best.design, accuracy), accuracy)
-        best.level = problem.score(best.design)
+                self.best.thin(self.target / 2)
 
     def _is_done(self) -> bool:
         return self.best.is_within(

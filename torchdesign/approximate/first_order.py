@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
+from .caratheodory import MAX_REDUCED, reduce
 from .interior_point import MAX_PARTICLES
 from .iterate import Iterate, iterate_at
-from .support_reduction import MAX_REDUCED, reduce
 
 # Steps that L-BFGS remembers, and those after which a level of smoothing counts as too hard for it.
 _MEMORY, _STEPS = 10, 20

@@ -7,8 +7,11 @@ import torch
 from ..certify.certificate import Certificate
 from ..certify.sensitivity import SensitivitySearch
 from ..objectives.problem import Particles
+from ..runtime import clock
 from ..runtime.progress import Listener
 from ..search.maximizer import Maximum, Method
+from .caratheodory import reduce
+from .first_order import thin
 from .iterate import Iterate, iterate_at
 from .pricing import Columns, heaviest
 from .tuning import TUNING
@@ -43,6 +46,16 @@ class Incumbent:
         """Replace a start that is too large to keep by its core, and its H."""
         self.design, self.level, self._dual = design, self._problem.score(design), dual
         self._listener(self._problem.value(self.level))
+
+    def thin(self, accuracy: float) -> None:
+        """Replace a best design that is still a large lattice, whole, by its core."""
+        problem = self._problem
+        if len(self.design.points) <= TUNING.first_order_above:
+            return
+        self.design = reduce(problem, self.design)
+        if clock.should_stop():
+            self.design = thin(problem, iterate_at(problem, self.design, accuracy), accuracy)
+        self.level = problem.score(self.design)
 
     def promise(self, columns: Columns) -> None:
         """Keep the H behind `columns` if it gives the lowest bound, as far as they show."""

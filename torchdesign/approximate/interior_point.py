@@ -5,7 +5,6 @@ mu falls. Every iterate's gradient is a supporting matrix, so stopping early onl
 """
 
 import math
-import time
 
 import torch
 from torch import Tensor
@@ -46,11 +45,9 @@ class InteriorPoint:
         mu, damping, moves, rough = max(start, final), _DAMPING, None, RoughCurvature()
         state = witness = iterate_at(problem, design, mu)
         duals = Duals(mu / len(design.weights) / design.weights if self._reweigh else None)
-        began = time.time()
+        pace = clock.Pace()
         for _ in range(steps if state.level > -math.inf else 0):
-            # A step on thousands of points is too long to start just before the deadline.
-            began, last_step = time.time(), time.time() - began
-            if (not self._move and witness.gap() <= target) or clock.should_stop(last_step):
+            if (not self._move and witness.gap() <= target) or pace.should_stop():
                 break
             moves = Moves.at(problem, witness, moves) if self._move else None
             if moves is None and not self._reweigh:

@@ -15,10 +15,11 @@ from ..objectives.protocol import Objective
 from ..runtime import clock
 from ..runtime.progress import Listener, ignore
 from ..search.maximizer import Method
+from .caratheodory import reduce
 from .column_generation import ColumnGeneration
 from .prior_rule import with_adequate_rule
 from .schedule import Schedule
-from .support_reduction import essential, reduce, without_twins
+from .support_reduction import essential, without_twins
 from .tidying import tidied
 from .tuning import TUNING, Goal
 

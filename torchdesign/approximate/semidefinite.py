@@ -6,7 +6,6 @@ together by Mehrotra's predictor and corrector.
 """
 
 import math
-import time
 
 import torch
 from torch import Tensor
@@ -98,10 +97,9 @@ def _first_point(system: Equations, weights: Tensor, gap: float) -> Point:
 
 def _follow(system: Equations, point: Point, target: float) -> Point:
     """Return the first point whose gap is within `target`, or else the best."""
-    best, least, spare, began = point, _gap(system, point), _SPARE_STEPS, time.time()
+    best, least, spare, pace = point, _gap(system, point), _SPARE_STEPS, clock.Pace()
     for _ in range(_MAX_STEPS):
-        began, last_step = time.time(), time.time() - began
-        if least <= target or spare == 0 or clock.should_stop(last_step):
+        if least <= target or spare == 0 or pace.should_stop():
             break
         spare -= point.complementarity() <= target
         if (reached := _step(system, point, target / 2)) is None:

@@ -4,10 +4,11 @@ import math
 
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
+from .caratheodory import MAX_REDUCED, reduce
 from .interior_point import InteriorPoint
 from .iterate import iterate_at
 from .semidefinite import pencil_of, weigher
-from .support_reduction import MAX_REDUCED, SHORTENINGS, merge, reduce, snap
+from .support_reduction import SHORTENINGS, merge, snap
 from .tuning import TUNING
 
 # Designs up to this many points times factors get a last Newton polish of their positions.

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from ..approximate.caratheodory import reduce
 from ..approximate.optimum import assess, solve, solve_accurately
-from ..approximate.support_reduction import reduce
 from ..approximate.tuning import Goal
 from ..certify.solution import Solution
 from ..criteria.base import Criterion

@@ -122,6 +122,18 @@ def should_stop(ahead: float = 0.0) -> bool:
     return True
 
 
+class Pace:
+    """Times the steps of a loop, which may be too long to start just before the deadline."""
+
+    def __init__(self) -> None:
+        self._asked = time.time()
+
+    def should_stop(self) -> bool:
+        """Say whether a step as long as the time since the last call would end too late."""
+        before, self._asked = self._asked, time.time()
+        return should_stop(self._asked - before)
+
+
 def time_left() -> float:
     """Return the seconds until work must end, for a library that cannot ask `should_stop`."""
     return _phase().deadline - time.time()

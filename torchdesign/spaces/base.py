@@ -301,6 +301,11 @@ class Space:
         )
         return box.where(self.contains)
 
+    def _without_repeats(self, points: Tensor) -> Tensor:
+        """Drop points that differ from an earlier one by rounding, as two ways to a corner do."""
+        labels = distinct((points / self.scale / ON_FACE).round())[1]
+        return points[torch.from_numpy(np.unique(labels.numpy(), return_index=True)[1])]
+
     def even_points(self, count: int, seed: int) -> Tensor:
         """Return about `count` evenly spread uniform points, for integrals that have no rule."""
         if self.discrete.any():

@@ -134,10 +134,7 @@ class Simplex(Space):
         filled = self.low + torch.zeros_like(amounts).scatter_(
             1, order, left.clamp_min(0).minimum(amounts)
         )
-        # The order of a sum changes its last digits, which must not make a new point.
-        digits = (self.project(filled) / self.scale / ON_FACE).round()
-        first = np.unique(distinct(digits)[1].numpy(), return_index=True)[1]
-        return self.project(filled[torch.from_numpy(first)])
+        return self._without_repeats(self.project(filled))
 
     def corner_points(self, most: int) -> Tensor | None:
         """At a corner, every component but one is at a bound."""

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError, UntraceableError, listing
-from ..tensors import as_count, distinct, identity, in_chunks, indices
+from ..tensors import as_count, identity, in_chunks, indices
 from .arguments import takes_points
-from .base import ON_FACE, Space
+from .base import Space
 from .polyhedron import section_step
 from .quadrature import Chart, Rule
 from .region import Region
@@ -236,10 +236,7 @@ class Sparse(Space):
         points, good = self._onto(
             marks, self._face(torch.from_numpy(generator.random(marks.shape)))
         )
-        points = torch.cat([points[good], self._anchors[:1]])
-        # The way to a corner changes its last digits, which must not make a new point.
-        labels = distinct((points / self.scale / ON_FACE).round())[1]
-        return points[torch.from_numpy(np.unique(labels.numpy(), return_index=True)[1])]
+        return self._without_repeats(torch.cat([points[good], self._anchors[:1]]))
 
     def corner_points(self, most: int) -> Tensor | None:
         corners = self.base.corner_points(most)
