@@ -79,6 +79,7 @@ class RoughCurvature:
 
     def __init__(self) -> None:
         self._form: Tensor | None = None
+        self._room: Tensor | None = None
         self._sensitivity: Tensor | float = math.inf
 
     def factor(self, problem: Problem, state: Iterate, barrier: Tensor) -> Tensor | None:
@@ -93,9 +94,11 @@ class RoughCurvature:
         diagonal = self._form.diagonal() + barrier
         if (barrier / diagonal).quantile(0.1) < _SINGLE_ROUNDING:
             return None
-        matrix = self._form.clone()
-        matrix.diagonal().copy_(diagonal * (1 + _SINGLE_ROUNDING))
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        # Fresh memory for each step would cost a third as much as the factoring.
+        self._room = torch.empty_like(self._form) if self._room is None else self._room
+        factor, failed = self._room.copy_(self._form).T, barrier.new_zeros((), dtype=torch.int32)
+        factor.diagonal().copy_(diagonal * (1 + _SINGLE_ROUNDING))
+        torch.linalg.cholesky_ex(factor, out=(factor, failed))
         return None if failed or not factor.diagonal().isfinite().all() else factor
 
 

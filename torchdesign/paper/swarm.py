@@ -56,14 +56,15 @@ def particle_swarm(
     with own_grad_mode(), clock.running(Clock(time_limit)), Progress(progress, steps) as watch:
         problem = clock.insist(pose, model, space, criterion)
         check_particles(problem, particles, 1, swarm)
-        low, high = problem.here(space.low), problem.here(space.high)
+        # A member is one long row, since arithmetic on many short ones is several times slower.
+        low, high = (problem.here(end).repeat(particles) for end in (space.low, space.high))
         limit = _TOP_SPEED * (high - low) / 2
 
         def uniform() -> Tensor:
-            return problem.here(torch.from_numpy(generator.random((swarm, particles, space.dim))))
+            return problem.here(torch.from_numpy(generator.random((swarm, len(low)))))
 
         position, velocity = torch.lerp(low, high, uniform()), limit * (2 * uniform() - 1)
-        own_best, own_level = position, _levels(problem, position)
+        own_best, own_level = position.clone(), _levels(problem, position)
         watch.record(problem.value(float(own_level.max())))
         with clock.interruptible(), clock.within(_SWARM_TIME):
             for step in range(steps):
@@ -76,17 +77,14 @@ def particle_swarm(
                 velocity = velocity.addcmul_(
                     uniform(), own_best[own_level.argmax()] - position, value=_PULL
                 )
-                position = (position + velocity.clamp_(-limit, limit)).clamp_(low, high)
+                position = position.add_(velocity.clamp_(-limit, limit)).clamp_(low, high)
                 level = _levels(problem, position)
-                better = level > own_level
-                own_best, own_level = (
-                    torch.where(better[:, None, None], position, own_best),
-                    torch.where(better, level, own_level),
-                )
+                better = (level > own_level).nonzero()[:, 0]
+                own_best[better], own_level[better] = position[better], level[better]
                 watch.record(problem.value(float(own_level.max())))
         status, best = (
             cut_off_status() or Status.STEP_LIMIT,
-            space.project(own_best[own_level.argmax()]),
+            space.project(own_best[own_level.argmax()].view(particles, -1)),
         )
         optimum = yardstick(problem, generator, watch)
         return particle_result(
@@ -95,9 +93,8 @@ def particle_swarm(
 
 
 def _levels(problem: Problem, members: Tensor) -> Tensor:
-    """Return the log information of each of the (swarm, n, d) members."""
-    features = problem.features(problem.space.project(members.flatten(0, 1)))
-    features = features.unflatten(1, members.shape[:2]).transpose(0, 1)
-    return problem.objective.log_information(
-        problem.matrix(features, Particles.equal(members[0]).weights)
-    )[:, 0]
+    """Return the log information of each of the (swarm, n d) members."""
+    points = problem.space.project(members.view(-1, problem.space.dim))
+    features = problem.features(points).unflatten(1, (len(members), -1)).transpose(0, 1)
+    weights = Particles.equal(points[: features.shape[2]]).weights
+    return problem.objective.log_information(problem.matrix(features, weights))[:, 0]
