@@ -78,7 +78,8 @@ class Terms(Model):
             atoms = (points - self._centre.to(points)) / self._scale.to(points)
         if self._others:
             atoms = torch.cat([atoms, torch.stack(list(self._other_atoms(points)), 1)], 1)
-        picked = [torch.addmm(s[0], atoms, s[1:]) for s in self._selectors.to(points)]
+        atoms = torch.nn.functional.pad(atoms, (1, 0), value=1.0)
+        picked = [atoms @ selector for selector in self._selectors.to(points)]
         return math.prod(picked[1:], start=picked[0])
 
     def _other_atoms(self, points: Tensor) -> Iterator[Tensor]:
