@@ -28,19 +28,23 @@ def faults(case: families.Case, result: td.Result, seed: int) -> list[str]:
     return found
 
 
-def solve(family: str, seed: int, time_limit: float) -> tuple[str, float, str]:
+def solve(
+    family: str, seed: int, time_limit: float, tolerance: float = 1e-6
+) -> tuple[str, float, str]:
     """Return the outcome, the seconds taken, and a line that describes both."""
     case, start = getattr(families, family)(seed), time.perf_counter()
     model, space, criterion = case.problem
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", td.DesignWarning)
-            result = td.optimal_design(*case.problem, time_limit=time_limit, progress=False)
+            result = td.optimal_design(
+                *case.problem, time_limit=time_limit, tolerance=tolerance, progress=False
+            )
         seconds, outcome = time.perf_counter() - start, result.status.name
         detail = f"gap {1 - result.efficiency_bound:.1e}, {len(result.design.points)} points"
         if result.proof_note.startswith("That"):
             detail += f"; {result.proof_note}"
-        is_proved = outcome == "CONVERGED" and result.proved_bound >= 1 - 1e-6
+        is_proved = outcome == "CONVERGED" and result.proved_bound >= 1 - tolerance
         outcome = "PROVED" if is_proved else outcome
         if found := faults(case, result, seed):
             outcome, detail = "WRONG", "; ".join([outcome, detail, *found])
@@ -57,6 +61,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=200, help="ordinary problems")
     parser.add_argument("--hard", type=int, default=8, help="problems of each hard family")
     parser.add_argument("--time-limit", type=float, default=60)
+    parser.add_argument("--tolerance", type=float, default=1e-6)
     parser.add_argument("--jobs", type=int, default=-1, help="joblib workers (default: all cores)")
     options = parser.parse_args()
     counts = {"ordinary": options.count} | {f.__name__: options.hard for f in families.HARD}
@@ -64,7 +69,10 @@ def main() -> None:
     for family, count in counts.items():
         seeds = range(options.first, options.first + count)
         outcomes, times = collections.Counter(), []
-        tasks = (joblib.delayed(solve)(family, seed, options.time_limit) for seed in seeds)
+        tasks = (
+            joblib.delayed(solve)(family, seed, options.time_limit, options.tolerance)
+            for seed in seeds
+        )
         for outcome, seconds, line in parallel(tasks):
             outcomes[outcome] += 1
             times.append(seconds)

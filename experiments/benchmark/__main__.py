@@ -42,8 +42,10 @@ def main() -> None:
             for line in GROUPS[group]():
                 lines.append(line)
                 print(line, flush=True)
-    if weights.CURVES:
-        drawing.draw_efficiency(weights.CURVES, FIGURES / "efficiency.png")
+    if "weights" in found:
+        drawing.draw_efficiency(
+            dict(line.figure for line in found["weights"]), FIGURES / "efficiency.png"
+        )
     if set(RIVALS) <= set(found):
         rivals = [line for group in RIVALS for line in found[group]]
         drawing.draw_ratios(rivals, FIGURES / "benchmark.png")

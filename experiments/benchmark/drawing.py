@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from .timing import Line
+from .timing import Curves, Line
 
 _STYLES = {
     "grid": {"color": "#e08214", "linestyle": "--"},
@@ -16,7 +16,7 @@ _STYLES = {
 _FLOOR = 2e-7
 
 
-def draw_efficiency(curves: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -> None:
+def draw_efficiency(curves: dict[str, Curves], path: Path) -> None:
     """Draw, for each side, the least loss of efficiency that any set-up had reached in time."""
     figure = Figure(figsize=(10, 6), layout="constrained")
     axes = figure.subplots(2, math.ceil(len(curves) / 2), sharey=True, squeeze=False)

@@ -9,6 +9,8 @@ from typing import NamedTuple, TypeVar
 import torchdesign as td
 
 Outcome = TypeVar("Outcome")
+#: For each side, the seconds and the loss of efficiency of every design.
+Curves = dict[str, list[tuple[float, float]]]
 
 
 class Line(NamedTuple):
@@ -18,6 +20,8 @@ class Line(NamedTuple):
     ours: float
     peer: float | None = None
     note: str = ""
+    #: The case that the line belongs to, with its curves, if they are to be drawn.
+    figure: tuple[str, Curves] | None = None
 
     def __str__(self) -> str:
         cells = ["" if self.peer is None else "not reached", ""]

@@ -67,10 +67,6 @@ class Trial(NamedTuple):
     solver: Solver
 
 
-#: For each case and each side, the seconds and the loss of efficiency of every design.
-CURVES: dict[str, dict[str, list[tuple[float, float]]]] = {}
-
-
 def value_of(case: Case, result: td.Result) -> float:
     design = result.design
     return scoring.smallest_eigenvalue(case.features, design.points.numpy(), design.weights.numpy())
@@ -114,7 +110,7 @@ def case_lines(name: str, case: Case) -> Iterator[Line]:
     solve = functools.partial(td.optimal_design, *case.problem, "E")
     optimum = case.optimum or value_of(case, solve(tolerance=2e-9, prove=False))
     trials = {title: search(case, optimum, method) for title, method in METHODS.items()}
-    curves = CURVES[name] = {title: [t[:2] for t in found] for title, found in trials.items()}
+    curves = {title: [t[:2] for t in found] for title, found in trials.items()}
     curves["torchdesign"] = []
     for loss in case.losses:
         best = {title: fastest(found, loss) for title, found in trials.items()}
@@ -139,6 +135,7 @@ def case_lines(name: str, case: Case) -> Iterator[Line]:
                 statistics.median(ours),
                 statistics.median(peers[title]),
                 "" if trial is None else f"{trial.levels:,} levels, {trial.solver}",
+                (name, curves),
             )
 
 

@@ -51,7 +51,8 @@ class Leaf(Objective):
             matrix = matrix + max(_RIDGE * smoothing, 1e-13) * eye
         root, info = torch.linalg.cholesky_ex(matrix, upper=True)
         failed = info > 0
-        root = torch.where(failed[..., None, None], eye, root)
+        if failed.any():
+            root = torch.where(failed[..., None, None], eye, root)
         return torch.linalg.solve_triangular(root, eye, upper=True), failed
 
     def log_information(self, matrix: Tensor) -> Tensor:
