@@ -22,6 +22,7 @@ LAYERS = [
         "tables",
         "blocks",
         "subjects",
+        "point_text",
         "design",
     ),
     *(

@@ -16,18 +16,21 @@ from .blocked.arguments import LayoutRules, has_layout, plan_sheet
 from .blocked.explanation import with_idle_covariates
 from .blocked.solving import best_blocked_sheet, pose_plan
 from .certify.solution import Solution
+from .criteria.compound import parts_of
 from .criteria.names import as_criterion
+from .criteria.prediction import GOptimality
 from .design import MAX_RUNS, Design
 from .errors import DesignWarning, InputError
 from .exact.restarts import Effort, best_sheet, check_runs
 from .exact.restrictions import Rules
 from .exact.round_settings import advice
-from .limits.solving import Request, Use, best_limited
+from .limits.solving import Request, best_limited
 from .limits.statements import LIMITS_APART, Budget, as_limits
+from .limits.uses import Use
 from .models.pooled import Groups
 from .objectives.problem import Problem
 from .report.claims import efficiency_sentence
-from .report.evaluation import read_design
+from .report.reading import read_design
 from .report.result import Result, design_of, make_result, with_layout
 from .report.status import Status, cut_off_status
 from .runtime import clock
@@ -112,6 +115,11 @@ def optimal_design(
     if groups is not None:
         if any(option is not None for option in (existing, blocks, covariates, max_points)):
             raise InputError("groups cannot go with existing, blocks, covariates or max_points")
+        if any(isinstance(part, GOptimality) for part in parts_of(criterion)):
+            raise InputError(
+                "G does not work with groups: it would take the mean over the groups, and not "
+                "the worst of them. Use I"
+            )
         pool = Groups(groups, space, runs)
         model, space, runs, max_points = pool.pooled(model), pool.shared, pool.runs, 1
     elif has_layout(None, blocks, covariates):

@@ -13,6 +13,7 @@ from torch import Tensor
 from .blocks import Layout, as_blocks, strata_in
 from .errors import DesignWarning, InputError, listing
 from .factors import Factors, HasFactors, default_names
+from .point_text import columns_as_text
 from .subjects import blank_spare_times, long_form, read_subjects
 from .tables.labelled import is_pandas, is_table
 from .tables.markup import html_page, html_table, text_table
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 _WEIGHT_SUM_SLACK = 0.02
 # A sheet of this many runs takes a gigabyte or two as a frame or a file.
 MAX_RUNS = 10_000_000
-_ALL_DIGITS = 17
 # A design of up to so many points is shown whole, and of a longer one so many points.
 _PRINTED, _IN_NOTEBOOKS = (31, 20), (100, 50)
 # A sheet with blocks has a line for each run, and is shown whole up to so many.
@@ -245,13 +245,7 @@ class Design:
         header.append(spare_name(noun, self.factors))
         amounts = (self.weights if self.runs is None else self.counts).tolist()
         shown = [f"{amount:.6f}" if self.runs is None else str(amount) for amount in amounts]
-        cells = self._cells()
-        if (sampling := self.factors.sampling) and sampling.has_lengths:
-            counts = self.points[:, self.factors.index(sampling.COUNT)].tolist()
-            for place, column in enumerate(map(self.factors.index, sampling.names)):
-                cells[column] = [
-                    c * (n > place) for c, n in zip(cells[column], counts, strict=True)
-                ]
+        cells = columns_as_text(self.factors, self.points)
         rows = list(zip(*cells, shown, strict=True))
         if self.layout:
             labels = [[str(label) for label in stratum.labels] for stratum in self.layout.strata]
@@ -260,30 +254,6 @@ class Design:
         if len(rows) <= whole:
             return header, rows, ""
         return header, rows[:part], f"... {len(rows) - part} more points: see .to_frame()"
-
-    def _cells(self) -> list[list[str]]:
-        """Return the columns as text, with the digits that tell any two points apart."""
-        columns = dict(zip(self.factors.names, self.points.T.tolist(), strict=True))
-        extra = dict.fromkeys(columns, 0)
-        while True:
-            cells = [self._column(name, values, extra[name]) for name, values in columns.items()]
-            first: dict[tuple[str, ...], int] = {}
-            twins = [
-                (i, first.setdefault(row, i)) for i, row in enumerate(zip(*cells, strict=True))
-            ]
-            vague = [name for name, v in columns.items() if any(v[i] != v[j] for i, j in twins)]
-            if not vague or max(extra.values()) > _ALL_DIGITS:
-                return cells
-            extra |= {name: extra[name] + 1 for name in vague}
-
-    def _column(self, name: str, values: list[float], extra: int) -> list[str]:
-        """Show six digits of the values' spread, however far from zero they lie, and `extra`."""
-        if name in self.factors.labels:
-            return [self.factors.show(name, value) for value in values]
-        size, spread = max(map(abs, values)), max(values) - min(values)
-        digits = 6 + extra + (max(0, int(math.log10(size / spread))) if spread else 0)
-        dust = 0 if extra else 1e-13 * size
-        return [f"{0 if abs(v) <= dust else v:.{min(digits, _ALL_DIGITS)}g}" for v in values]
 
     __repr__ = __str__
 

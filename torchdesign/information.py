@@ -114,6 +114,6 @@ def moment_root(features: Tensor, weights: Tensor, extra: Tensor | None = None) 
 def sensitivity(features: Tensor, matrix: Tensor) -> Tensor:
     """Return psi = f^T H f, (n,), summed over the k scenarios of (k, n, r, m) and (k, m, m)."""
     rows = features.flatten(1, 2)
-    terms = (rows @ matrix) * rows
+    terms = (rows @ matrix).mul_(rows)
     terms = terms[0] if len(terms) == 1 else terms.sum(0)
     return row_sums(terms.view(features.shape[1], math.prod(features.shape[2:])))

@@ -23,7 +23,8 @@ from .limits.solving import Request, scored_limited
 from .limits.statements import LIMITS_APART, as_limits
 from .objectives.problem import Particles
 from .report.claims import efficiency_sentence
-from .report.evaluation import Evaluation, make_evaluation, read_design
+from .report.evaluation import Evaluation, make_evaluation
+from .report.reading import read_design
 from .report.result import Result, design_of
 from .runtime import clock
 from .runtime.clock import Clock

@@ -232,3 +232,20 @@ def test_a_quota_of_nobody_has_the_price_of_its_first_run():
     # Without the right end, its sensitivity is 5.
     dear = td.optimal_design("x", line, subject_to=td.Average("x", at_most={1: 0}))
     assert dear.limits.price.item() == pytest.approx(4, rel=1e-3)
+
+
+def test_a_budget_takes_a_prior_precision_by_the_name_of_a_term():
+    space = td.Levels({"x": [-1, 0, 1], "drug": ["a", "b", "c"]})
+    budget, precision = td.Budget("1 + x^2", 8), {"drug": 2}
+    result = td.optimal_design("x + drug", space, runs=budget, prior_precision=precision)
+    frame = result.to_frame()
+    rows = np.c_[np.ones(len(frame)), frame.x, frame.drug == "b", frame.drug == "c"]
+    matrix = (rows.T @ rows + np.diag([0, 0, 2, 2])) / len(rows)
+    assert result.value == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+def test_workers_share_the_restarts_and_find_the_same_sheet():
+    space = td.Levels({"a": [-1, 0, 1], "b": [-1, 0, 1]})
+    options = {"runs": 8, "subject_to": td.Total("a^2 + b^2", at_most=9), "restarts": 2}
+    serial, shared = (td.optimal_design("quadratic", space, n_jobs=n, **options) for n in (1, 2))
+    pd.testing.assert_frame_equal(serial.to_frame(), shared.to_frame())

@@ -204,3 +204,10 @@ def test_a_rich_pilot_in_counted_groups_goes_before_a_sparse_study():
 def test_variances_that_look_like_percentages_get_a_warning():
     with pytest.warns(td.DesignWarning, match="omega_cl is very large"):
         td.Population(WARFARIN, td.Schedule(HOURS, 2), {"cl": 30}, additive=1)
+
+
+@pytest.mark.parametrize("criterion", ["G", td.Compound(["D", "G"])])
+def test_the_largest_variance_is_refused_for_given_groups(criterion):
+    space = td.Box({"x": (-1, 1), "dose": (0, 1)})
+    with pytest.raises(td.InputError, match="G does not work with groups"):
+        td.optimal_design("0 + x + dose", space, criterion, groups={"dose": [0, 1]})

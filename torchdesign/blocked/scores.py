@@ -41,10 +41,7 @@ class Information:
         self._base = self._base + (0 if problem.base is None else problem.base)
 
     def levels(self, matrix: Tensor) -> Tensor:
-        objective, matrix = self._problem.objective, matrix + self._base
-        if objective.is_smooth:
-            return objective.log_information(matrix)[..., 0]
-        return objective.expand(matrix, self._smoothing).smooth[..., 0]
+        return self._problem.objective.smoothed(matrix + self._base, self._smoothing)
 
     def near(self, matrix: Tensor) -> tuple[Tensor, Gains]:
         problem, matrix = self._problem, matrix + self._base

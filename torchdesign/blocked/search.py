@@ -227,9 +227,5 @@ class BlockSearch:
         problem = self._problem
         matrix = matrices(problem, self._structure, designs)
         clock.spend(STEP_COST / 2 + 50 * designs[..., 0].numel() * problem.cost)
-        with torch.no_grad():
-            whole = matrix if problem.base is None else matrix + problem.base
-            expansion = problem.objective.expand(whole, smoothing)
-        return expansion.smooth[:, 0] + (expansion.gradient * (matrix - matrix.detach())).sum(
-            (1, 2, 3)
-        )
+        whole = matrix if problem.base is None else matrix + problem.base
+        return problem.objective.smoothed(whole, smoothing)

@@ -1,6 +1,5 @@
 """From a plan to its best sheet, or to the score of a given one."""
 
-import contextlib
 import copy
 import functools
 import math
@@ -19,15 +18,14 @@ from ..approximate.tuning import Goal
 from ..blocks import plural
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
+from ..criteria.compound import parts_of
 from ..errors import InputError, ModelError, NotEstimableError, listing
 from ..exact.restarts import WIDEST_RULE, Effort
 from ..exact.restrictions import Rules
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
-from ..runtime.clock import Clock
-from ..runtime.parallel import run_tasks
-from ..runtime.progress import Listener, ignore
-from ..tensors import own_grad_mode
+from ..runtime.progress import Listener
+from ..runtime.restarts import run_restarts
 from .arguments import Plan
 from .bound import certify
 from .explanation import absorption_notes, obstacle
@@ -87,11 +85,9 @@ def _landmarks(problem: Problem, prove: bool | None) -> Tensor:
 
 
 def _refuse_worst_cases(criterion: Criterion) -> None:
-    for part in getattr(criterion, "criteria", ()):
-        _refuse_worst_cases(part)
-    if criterion.takes_worst_case:
+    if worst := [part.name for part in parts_of(criterion) if part.takes_worst_case]:
         raise InputError(
-            f"the {criterion.name} criterion does not work with blocks or covariates, since the "
+            f"the {worst[0]} criterion does not work with blocks or covariates, since the "
             "bound cannot follow a worst case there. Use I in place of G, and Bayesian in place "
             "of Maximin"
         )
@@ -106,25 +102,10 @@ def best_blocked_sheet(
 ) -> Solution:
     """Return the best sheet of several searches, with its bound."""
     tolerance, seed, restarts, n_jobs, prove = effort
-    template, found = problem.here(plan.points), {}
+    template = problem.here(plan.points)
     with clock.within(1 - _BOUND_TIME):
-        heard = listener if n_jobs == 1 else ignore
-        tasks = [
-            (problem, rules, template, (seed, i), heard, clock.fork()) for i in range(restarts)
-        ]
-        with (
-            clock.interruptible(),
-            contextlib.closing(run_tasks(_search, tasks, n_jobs)) as results,
-        ):
-            for index, (points, timer) in results:
-                clock.current().join(timer)
-                found[index] = points
-                if max(found) < len(found) < restarts and clock.should_stop():
-                    break
-        sheets = [found[index] for index in sorted(found)]
-        best, *others = sheets or [
-            _search(problem, rules, template, (seed, 0), ignore, clock.fork())[0]
-        ]
+        search = functools.partial(_search, problem, rules, template, seed)
+        best, *others = run_restarts(search, restarts, n_jobs, listener)
     for other in others:
         best = other if problem.level_of(other) > problem.level_of(best) + _BETTER else best
     generator = np.random.default_rng(seed)
@@ -138,20 +119,14 @@ def best_blocked_sheet(
 
 
 def _search(
-    problem: SheetProblem,
-    rules: Rules,
-    template: Tensor,
-    seed: tuple[int, int],
-    listener: Listener,
-    timer: Clock,
-) -> tuple[Tensor, Clock]:
-    with own_grad_mode(), clock.running(timer):
-        generator = np.random.default_rng(seed)
-        search = clock.insist(BlockSearch, problem, rules, template, generator, listener)
-        clock.insist(search.begin)
-        with clock.interruptible():
-            search.run()
-    return search.best, timer
+    problem: SheetProblem, rules: Rules, template: Tensor, seed: int, index: int, listener: Listener
+) -> Tensor:
+    generator = np.random.default_rng((seed, index))
+    search = clock.insist(BlockSearch, problem, rules, template, generator, listener)
+    clock.insist(search.begin)
+    with clock.interruptible():
+        search.run()
+    return search.best
 
 
 def _with_adequate_rule(problem: SheetProblem, points: Tensor, tolerance: float) -> SheetProblem:

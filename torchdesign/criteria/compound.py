@@ -13,6 +13,7 @@ from ..objectives.weighted_sum import WeightedSum
 from ..tables.labelled import as_labelled
 from ..tensors import as_weights
 from ..text.names import in_order
+from .base import Criterion
 from .composite import Composite
 from .names import as_criterion
 
@@ -71,3 +72,9 @@ class Compound(Composite):
 
     def __repr__(self) -> str:
         return f"Compound({self.criteria!r}, {self.weights.tolist()!r})"
+
+
+def parts_of(criterion: Criterion) -> list[Criterion]:
+    """Return a criterion and, however deeply compounds are nested, all those inside it."""
+    inner = criterion.criteria if isinstance(criterion, Compound) else []
+    return [criterion, *(part for own in inner for part in parts_of(own))]

@@ -147,13 +147,7 @@ class FewPoints:
         )
 
     def _levels(self, matrix: Tensor) -> Tensor:
-        objective = self._problem.objective
-        levels = (
-            objective.log_information(matrix)
-            if objective.is_smooth
-            else objective.expand(matrix, _SMOOTHING).smooth
-        )
-        return levels[..., 0].nan_to_num(-1e9, 1e9, -1e9)
+        return self._problem.objective.smoothed(matrix, _SMOOTHING).nan_to_num(-1e9, 1e9, -1e9)
 
     def _improved(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return (b, j, d) designs after one round, with their weights and levels."""
@@ -226,11 +220,7 @@ class FewPoints:
             matrix = self._total(
                 self._own(designs.flatten(0, 1)).unflatten(0, weights.shape), weights
             )
-            with torch.no_grad():
-                expansion = self._problem.objective.expand(matrix, _SMOOTHING)
-            return expansion.smooth[:, 0] + (expansion.gradient * (matrix - matrix.detach())).sum(
-                (1, 2, 3)
-            )
+            return self._problem.objective.smoothed(matrix, _SMOOTHING)
 
         # No design stops early, so that each keeps the row of its weights.
         return climb(level, points, self._space, tolerance=-1.0, steps=_FLOW_STEPS)[0]

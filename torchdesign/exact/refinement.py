@@ -29,12 +29,7 @@ def flow(problem: Problem, points: Tensor, weights: Tensor, steps: int) -> tuple
     for smoothing in _SMOOTHINGS[-1:] if objective.is_smooth else _SMOOTHINGS:
 
         def level(designs: Tensor, smoothing: float = smoothing) -> Tensor:
-            matrix = matrices(designs)
-            with torch.no_grad():
-                expansion = objective.expand(matrix, smoothing)
-            return expansion.smooth[:, 0] + (expansion.gradient * (matrix - matrix.detach())).sum(
-                (1, 2, 3)
-            )
+            return objective.smoothed(matrices(designs), smoothing)
 
         if not clock.should_stop():
             points = climb(level, points, problem.space, tolerance=1e-6 * smoothing, steps=steps)[0]

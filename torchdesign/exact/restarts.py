@@ -1,6 +1,6 @@
 """The best design of n runs, from independent searches."""
 
-import contextlib
+import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,11 +16,10 @@ from ..certify.solution import Solution
 from ..errors import InputError, NotEstimableError
 from ..objectives.problem import Problem
 from ..runtime import clock
-from ..runtime.clock import Clock
-from ..runtime.parallel import run_tasks
-from ..runtime.progress import Listener, Progress, ignore
+from ..runtime.progress import Listener, Progress
+from ..runtime.restarts import run_restarts
 from ..search.maximizer import Method
-from ..tensors import distinct, own_grad_mode
+from ..tensors import distinct
 from .algebraic_starts import algebraic_optimum
 from .few_points import FewPoints
 from .refinement import settle
@@ -82,8 +81,8 @@ def best_sheet(
     optimum: Solution | None = None,
 ) -> Solution:
     """Return the best run sheet, or weights on few points, with a bound against the `optimum`."""
-    tolerance, seed, restarts, n_jobs, prove = effort
-    generator = np.random.default_rng(seed)
+    tolerance, prove = effort.tolerance, effort.prove
+    generator = np.random.default_rng(effort.seed)
     if optimum is None:
         assert runs is not None
         with clock.within(_OPTIMUM_TIME):
@@ -95,7 +94,7 @@ def best_sheet(
             # A peak that the proof finds is of use to the search for runs.
             optimum = with_proof(optimum, goal, prove, generator, progress.show)
     with clock.within(_SEARCH_TIME if problem.objective.has_unlisted_cases else 1.0):
-        sheet = _best_search(optimum, runs, rules, seed, restarts, n_jobs, progress.record)
+        sheet = _best_search(optimum, runs, rules, effort, progress.record)
     finer = with_adequate_rule(sheet.problem, sheet.design, tolerance, WIDEST_RULE)
     if finer is not sheet.problem:
         refined = solve(finer, _rough_goal(tolerance), generator, start=optimum.design, tidy=False)
@@ -116,23 +115,16 @@ def _rough_goal(tolerance: float) -> Goal:
 
 
 def _search(
-    optimum: Solution,
-    runs: int | None,
-    rules: Rules,
-    seed: tuple[int, int],
-    listener: Listener,
-    timer: Clock,
-) -> tuple[Solution | None, Clock]:
-    with own_grad_mode(), clock.running(timer):
-        generator, count = np.random.default_rng(seed), _points_to_seek(optimum, runs, rules)
-        if count is None:
-            assert runs is not None
-            best = _best_of(clock.insist(SheetSearch, optimum, runs, rules, generator, listener))
-            count = rules.max_points
-            if best is None or count is None or len(distinct(best.design.points)[0]) <= count:
-                return best, timer
-        setup = (optimum, count, runs, rules, generator, listener)
-        return _best_of(clock.insist(FewPoints, *setup)), timer
+    optimum: Solution, runs: int | None, rules: Rules, seed: int, index: int, listener: Listener
+) -> Solution | None:
+    generator, count = np.random.default_rng((seed, index)), _points_to_seek(optimum, runs, rules)
+    if count is None:
+        assert runs is not None
+        best = _best_of(clock.insist(SheetSearch, optimum, runs, rules, generator, listener))
+        count = rules.max_points
+        if best is None or count is None or len(distinct(best.design.points)[0]) <= count:
+            return best
+    return _best_of(clock.insist(FewPoints, optimum, count, runs, rules, generator, listener))
 
 
 def _points_to_seek(optimum: Solution, runs: int | None, rules: Rules) -> int | None:
@@ -155,35 +147,16 @@ def _best_of(search: SheetSearch | FewPoints) -> Solution | None:
     return search.best
 
 
+def _is_ideal(sheet: Solution | None) -> bool:
+    return sheet is not None and sheet.efficiency_bound > 1 - _IDEAL
+
+
 def _best_search(
-    optimum: Solution,
-    runs: int | None,
-    rules: Rules,
-    seed: int,
-    restarts: int,
-    n_jobs: int,
-    listener: Listener,
+    optimum: Solution, runs: int | None, rules: Rules, effort: Effort, listener: Listener
 ) -> Solution:
-    """Return the best of `restarts` searches. Which process runs each does not change it."""
-    listener, found = listener if n_jobs == 1 else ignore, {}
-    tasks = (
-        (optimum, runs, rules, (seed, index), listener, clock.fork()) for index in range(restarts)
-    )
-    with (
-        clock.interruptible(),
-        contextlib.closing(run_tasks(_search, list(tasks), n_jobs)) as results,
-    ):
-        for index, (sheet, timer) in results:
-            clock.current().join(timer)
-            found[index] = sheet
-            is_ideal = sheet is not None and sheet.efficiency_bound > 1 - _IDEAL
-            if max(found) < len(found) and (
-                is_ideal or (len(found) < restarts and clock.should_stop())
-            ):
-                break
-    best = None
-    sheets = [found[index] for index in sorted(found) if found[index] is not None]
-    for sheet in sheets or [_search(optimum, runs, rules, (seed, 0), listener, clock.fork())[0]]:
+    """Return the best sheet of all restarts."""
+    best, search = None, functools.partial(_search, optimum, runs, rules, effort.seed)
+    for sheet in run_restarts(search, effort.restarts, effort.n_jobs, listener, _is_ideal):
         if sheet is not None and (best is None or is_better(sheet, best, -_BETTER)):
             best = sheet
     if best is None or best.level == -math.inf:

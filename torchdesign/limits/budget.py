@@ -1,7 +1,6 @@
 """A budget as a limit on a fixed number of runs, some of which are not taken."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..design import MAX_RUNS, Design
 from ..errors import InputError
 from ..models.adapter import as_model
 from ..models.base import Coding, Model
+from ..models.derived import Derived
 from ..search.maximizer import Maximizer
 from ..search.peaks import Peaks
 from ..search.terrain import Terrain
@@ -67,18 +67,12 @@ def flagged_runs(design: Design | None, space: Space) -> Design | None:
     )
 
 
-class Flagged(Model):
+class Flagged(Derived):
     """A model whose vector vanishes at a run that is not taken."""
 
     def __init__(self, model: Any, space: Space, is_bound: bool = False) -> None:
-        whole: Model = model if is_bound else as_model(model, space)
-        super().__init__(whole.nominal)
-        self.whole, self._space, self.parameter_names = whole, space, whole.parameter_names
-        self.rounding_error, self.relative_cost = whole.rounding_error, whole.relative_cost
-        self.dear_columns, self.has_breaks = whole.dear_columns, whole.has_breaks
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self.vectors_at(points, None)[0]
+        super().__init__(model if is_bound else as_model(model, space))
+        self._space = space
 
     def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         vectors = self.whole.vectors_at(points[:, :-1], values, mean)
@@ -87,9 +81,6 @@ class Flagged(Model):
     def coded_on(self, space: Space) -> Coding:
         coding = self.whole.coded_on(self._space)
         return coding._replace(model=Flagged(coding.model, self._space, True))
-
-    def parameter_aliases(self) -> Sequence[str]:
-        return self.whole.parameter_aliases()
 
     def polynomial_degree(self) -> int | None:
         return self.whole.polynomial_degree()

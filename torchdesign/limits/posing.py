@@ -12,6 +12,7 @@ from ..approximate.optimum import solve_accurately
 from ..approximate.posing import pose
 from ..approximate.proving import with_proof
 from ..approximate.tuning import Goal
+from ..criteria.compound import parts_of
 from ..errors import InputError
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
@@ -68,9 +69,9 @@ class Limits:
         ]
 
     def _floor(self, limit: Efficiency, options: dict[str, Any]) -> Floor:
-        if limit.criterion.takes_worst_case:
+        if worst := [part.name for part in parts_of(limit.criterion) if part.takes_worst_case]:
             raise InputError(
-                f"Efficiency cannot keep a worst case, as {limit.criterion.name} is: optimise "
+                f"Efficiency cannot keep a worst case, as {worst[0]} is: optimise "
                 "that, and keep the other"
             )
         model = options["model"] if limit.model is None else limit.model

@@ -1,17 +1,18 @@
-"""From stated limits to the best design that meets them, and to a report on each."""
+"""From stated limits to the best design that meets them."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from ..approximate.posing import pose
 from ..approximate.tuning import Goal
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
+from ..criteria.compound import parts_of
 from ..design import Design
 from ..errors import InputError, NotEstimableError, OutOfTimeError, listing
 from ..exact.few_points import FewPoints
@@ -20,6 +21,7 @@ from ..exact.restrictions import Rules
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from ..runtime.progress import Listener, Progress, ignore
+from ..runtime.restarts import run_restarts
 from ..search.maximizer import Method
 from ..spaces.base import Space
 from .budget import Flagged, flagged_runs, flagged_space, most_runs
@@ -27,24 +29,14 @@ from .feasibility import MET, repaired
 from .posing import Limits, without_limits
 from .sheets import LimitedSheets
 from .statements import Budget, Efficiency, Linear, Total
-from .weights import best_weights, least_multipliers
+from .uses import Use, uses_of
+from .weights import best_weights
 
 # The best weights get this share of the time if a search follows, and that much work until a rough
 # tolerance will do.
 _WEIGHTS_TIME, _WEIGHTS_WORK = 0.5, 2e9
 # A design that was typed or saved may miss a limit by this share of its size.
 _TYPED = 1e-7
-
-
-class Use(NamedTuple):
-    """One limit: what a design uses, and the relative gain in efficiency for a unit more of it."""
-
-    name: str
-    used: float
-    relation: str
-    bound: float
-    is_met: bool
-    price: float
 
 
 class Request(NamedTuple):
@@ -130,7 +122,7 @@ def _posed(request: Request) -> Limits:
 
 
 def _check_budget(request: Request) -> None:
-    parts = [request.criterion, *getattr(request.criterion, "criteria", ())]
+    parts = parts_of(request.criterion)
     if any(isinstance(limit, Efficiency) for limit in request.limits) or any(
         getattr(part, "standardized", False) for part in parts
     ):
@@ -150,20 +142,30 @@ def _best_sheet(
     listener: Listener,
     most: float = math.inf,
 ) -> Solution | None:
-    best = None
-    for index in range(effort.restarts):
-        generator = np.random.default_rng((effort.seed, index))
-        search = clock.insist(LimitedSheets, optimum, limits, rules, generator, listener, most)
-        clock.insist(search.begin)
-        with clock.interruptible():
-            search.run()
-        if search.best is None and clock.should_stop():
-            clock.insist(search.run)
-        if search.best is not None and (best is None or search.best.level > best.level + 1e-7):
-            best = search.best
-        if clock.should_stop():
-            break
+    best, search = None, functools.partial(_search, optimum, limits, rules, most, effort.seed)
+    for sheet in run_restarts(search, effort.restarts, effort.n_jobs, listener):
+        if sheet is not None and (best is None or sheet.level > best.level + 1e-7):
+            best = sheet
     return best
+
+
+def _search(
+    optimum: Solution,
+    limits: Limits,
+    rules: Rules,
+    most: float,
+    seed: int,
+    index: int,
+    listener: Listener,
+) -> Solution | None:
+    generator = np.random.default_rng((seed, index))
+    search = clock.insist(LimitedSheets, optimum, limits, rules, generator, listener, most)
+    clock.insist(search.begin)
+    with clock.interruptible():
+        search.run()
+    if search.best is None and clock.should_stop():
+        clock.insist(search.run)
+    return search.best
 
 
 def _nothing_found(limits: Limits, size: str) -> InputError:
@@ -264,38 +266,3 @@ def scored_limited(
     )
     strays = solution.strays or not all(use.is_met for use in uses)
     return replace(_unpenalised(solution, prove), strays=strays), uses
-
-
-def uses_of(limits: Limits, design: Particles, optimum: Solution, slack: float) -> list[Use]:
-    """Report on each limit. Prices are those of the `optimum`."""
-    loads, (points, weights) = limits.loads, design
-    if loads.have_flag:
-        points, weights = points[:, :-1], weights * points[:, -1]
-    parts = [group.uses(points, weights) for group in loads.groups]
-    used, rates = (torch.cat([weights[:0], *(part[side] for part in parts)]) for side in (0, 1))
-    met = (limits.excess(design) <= slack).tolist()
-    # The barrier leaves a trace of a price on a limit that does not bind.
-    prices = least_multipliers(limits, optimum.certificate) * (
-        limits.excess(optimum.design) > -1e-3
-    )
-    own = (prices[: len(used)] * rates / loads.scales + 0.0).tolist()
-    relations = ("exactly", "at most", "at least")
-    uses = [
-        Use(row.name, amount, relations[row.sign], row.bound, is_met, price)
-        for row, amount, is_met, price in zip(loads.rows, used.tolist(), met, own, strict=False)
-    ]
-    for floor, is_met, price in zip(
-        limits.floors, met[len(used) :], prices[len(used) :].tolist(), strict=True
-    ):
-        efficiency = min(math.exp(floor.problem.score(design) - floor.upper), 1.0)
-        uses.append(
-            Use(
-                floor.name,
-                efficiency,
-                "at least",
-                floor.at_least,
-                is_met,
-                -price / floor.at_least + 0.0,
-            )
-        )
-    return uses

@@ -94,8 +94,6 @@ class Efficiency:
 class Budget:
     """As `runs`, takes as many runs as `total` pays for. `cost` is that of one, as for `Total`.
 
-    Budget("5 + dose", 1000)
-
     >>> space = td.Levels({"x": [0, 1]})
     >>> td.optimal_design("x", space, runs=td.Budget("1 + 3*x", 40)).design.counts.tolist()
     [20, 5]

@@ -1,6 +1,5 @@
 """Given groups of runs that share all their other settings."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,6 +15,7 @@ from ..tensors import as_count
 from ..text.spelling import clean, fold
 from .adapter import as_model
 from .base import Model
+from .derived import Derived
 
 _SIZES = ("subjects", "runs")
 
@@ -73,22 +73,14 @@ class Groups:
         return _Pooled(as_model(model, self.space), self)
 
 
-class _Pooled(Model):
+class _Pooled(Derived):
     def __init__(self, whole: Model, groups: Groups) -> None:
-        super().__init__(whole.nominal)
-        self.whole, self._groups, self.parameter_names = whole, groups, whole.parameter_names
-        self.rounding_error, self.relative_cost = whole.rounding_error, whole.relative_cost
+        super().__init__(whole)
         free = [
             c for c in range(groups.shared.dim + len(groups.columns)) if c not in groups.columns
         ]
         self.dear_columns = tuple(free.index(c) for c in whole.dear_columns if c in free)
-        self._free, self.has_breaks = free, whole.has_breaks
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self.vectors_at(points, None)[0]
-
-    def parameter_aliases(self) -> Sequence[str]:
-        return self.whole.parameter_aliases()
+        self._groups, self._free = groups, free
 
     def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         runs = self._groups.points(points)

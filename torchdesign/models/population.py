@@ -14,13 +14,12 @@ from ..tensors import TINY, as_flag, as_tensor, distinct, identity, indices
 from ..text.names import positions_of
 from ..text.operations import Node
 from .base import Model, check_points, describe_parameters
+from .linearised import Linearised
 from .mean_model import MeanModel, guarded
 from .variances import Covariance, Residual, read_between, read_residuals
 
 # A subject's vectors grow with the square of its observations.
 MAX_OBSERVATIONS = 64
-# Up to so many observations, a product picks the entries of a matrix faster than indices do.
-_PICKED = 12
 # Entries of the matrices that are made at once, which keeps them in the cache.
 _BLOCK = 2**20
 # A relative variance above this was probably meant in percent.
@@ -92,6 +91,8 @@ class Population(Model):
         if idle := [curve.parameter_names[p] for p in self._normal if p not in self._random]:
             raise ModelError(f"normal names {listing(idle)}, for which between has no variance")
         self._warn_of_percentages()
+        effects = (self._between, self._residuals, self._random, self._normal)
+        self._linearised = Linearised(len(curve.nominal), *effects, len(self.responses), self.full)
         variances: list[Covariance | Residual] = [*self._between, *self._residuals]
         self._all_names = (*curve.parameter_names, *(entry.name for entry in variances))
         if len(set(self._all_names)) < len(self._all_names):
@@ -264,43 +265,15 @@ class Population(Model):
         change = smaller.where(is_jump, (forward + backward) / 2)
         return (change / steps[..., None, None, None]).permute(0, 2, 4, 1, 3)
 
-    def _effects(self, whole: Tensor) -> tuple[Tensor, Tensor]:
-        """Return Omega, (s, q, q), and how far a unit of each effect moves its parameter."""
-        count, start = len(self._random), len(self.curve.nominal)
-        omega = whole.new_zeros(len(whole), count, count)
-        for place, entry in enumerate(self._between, start):
-            i, j = map(self._random.index, (entry.first, entry.second))
-            omega[:, i, j] = omega[:, j, i] = whole[:, place]
-        reach = whole[:, self._random]
-        reach[:, [p in self._normal for p in self._random]] = 1
-        return omega, reach
-
-    def _errors(self, whole: Tensor, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the samples' variances, their slopes in the last parameters and the mean."""
-        response, kinds = indices(means.shape[2], means) % len(self.responses), self._residuals
-        mask = torch.stack(
-            [response >= 0 if r.response is None else response == r.response for r in kinds]
-        )
-        is_proportional = mask & mask.new_tensor([r.is_proportional for r in kinds])[:, None]
-        values = whole[:, -len(kinds) :]
-        slope, floor = (
-            (values @ own.to(means))[:, None] for own in (is_proportional, mask ^ is_proportional)
-        )
-        squares = means.square()
-        parts = torch.addcmul(
-            (mask ^ is_proportional).to(means), squares[:, :, None], is_proportional.to(means)
-        )
-        return torch.addcmul(floor, slope, squares), parts, 2 * slope * means
-
     def _rows(
         self, points: Tensor, whole: Tensor, means: Tensor, slopes: Tensor, bends: Tensor | None
     ) -> Tensor:
-        """Return C^-1 J above the halves of C^-1 dV C^-T / root 2, for V = C C'.
+        """Return the subjects' vectors, from the curve at their samples.
 
-        Their squares sum to J'V^-1 J + trace(V^-1 dV V^-1 dV) / 2. Observations are first scaled to
-        a residual variance of 1, which keeps the far tail of a curve as accurate as its peak.
+        Observations are first scaled to a residual variance of 1, which keeps the far tail of a
+        curve as accurate as its peak.
         """
-        variances, parts, steepness = self._errors(whole, means)
+        variances, parts, steepness = self._linearised.errors(whole, means)
         is_void = variances < TINY
         if self._sampling.has_lengths:
             is_void = is_void | ~self._is_taken(points).repeat_interleave(len(self.responses), 1)
@@ -308,39 +281,7 @@ class Population(Model):
             is_exact = is_void & (slopes.abs().amax(3) > TINY**0.25)
             self._check_errors(points, whole, variances, is_exact)
         scale = (variances.masked_fill(is_void, 1.0).rsqrt() * ~is_void)[:, :, None]
-        omega, reach = (part[:, None] for part in self._effects(whole))
-        # From here on, observations run along the last axis.
-        slopes, eye = slopes.mT * scale, identity(means.shape[2], means)
-        loads = slopes[:, :, self._random] * reach[..., None]
-        root, failed = torch.linalg.cholesky_ex((omega @ loads).mT @ loads + eye, upper=True)
-        if (failed > 0).any() and loads.isfinite().all():
-            raise ModelError("the variances between subjects are not those of a covariance matrix")
-        inverse = torch.linalg.solve_triangular(root, eye, upper=True)
-        top, loads = slopes @ inverse, loads @ inverse
-
-        def of_diagonals(diagonals: Tensor) -> Tensor:
-            left = (inverse.mT[:, :, None] * diagonals[..., None, :]).flatten(2, 3)
-            return (left @ inverse).unflatten(2, (-1, len(eye)))
-
-        first = [self._random.index(entry.first) for entry in self._between]
-        second = [self._random.index(entry.second) for entry in self._between]
-        twice = means.new_tensor([1 + (a != b) for a, b in zip(first, second, strict=True)])
-        between = (loads[:, :, first] * twice[:, None])[..., None] * loads[:, :, second, None]
-        changes = [between, of_diagonals(parts * scale.square())]
-        if self.full:
-            changes.insert(0, of_diagonals(slopes * (steepness[:, :, None] * scale)))
-        if bends is not None:
-            turns = bends * scale[:, :, None] * reach[:, :, None, :, None]
-            for place, position in enumerate(self._random):
-                if position not in self._normal:
-                    turns[:, :, position, place] += slopes[:, :, position]
-            turns = (turns.flatten(2, 3) @ inverse).view(turns.shape)
-            changes[0] = changes[0] + 2 * turns.mT @ (omega @ loads)[:, :, None]
-        bottom = _halves(torch.cat(changes, 2))
-        rows = top.new_zeros(*top.shape[:2], len(eye) + bottom.shape[3], whole.shape[1])
-        rows[:, :, : len(eye), : top.shape[2]] = top.mT
-        rows[:, :, len(eye) :, -bottom.shape[2] :] = bottom.mT
-        return rows
+        return self._linearised.rows(whole, slopes, bends, (parts, steepness), scale)
 
     def _check_errors(
         self, points: Tensor, whole: Tensor, variances: Tensor, is_exact: Tensor
@@ -359,20 +300,10 @@ class Population(Model):
         """Return the curve's (count, p) parameters for subjects drawn at random."""
         whole = self._whole(None, self.nominal)
         theta = whole[:, : len(self.curve.nominal)].repeat(count, 1)
-        values, vectors = torch.linalg.eigh(self._effects(whole)[0][0])
+        values, vectors = torch.linalg.eigh(self._linearised.effects(whole)[0][0])
         normal = torch.from_numpy(generator.standard_normal((count, len(values)))).to(theta)
         effects = normal * values.clamp_min(0).sqrt() @ vectors.T
         for position, effect in zip(self._random, effects.T, strict=True):
             own = theta[:, position]
             theta[:, position] = own + effect if position in self._normal else own * effect.exp()
         return theta
-
-
-def _halves(matrices: Tensor) -> Tensor:
-    """Return the upper half of each symmetric part, scaled to half of its sum of squares."""
-    size = matrices.shape[-1]
-    i, j = torch.triu_indices(size, size, device=matrices.device)
-    weights = (1 + (i != j).to(matrices)).sqrt() / 8**0.5
-    flat = matrices.flatten(-2) if size > _PICKED else identity(size**2, matrices)
-    picked = (flat[..., size * i + j] + flat[..., size * j + i]) * weights
-    return picked if size > _PICKED else matrices.flatten(-2) @ picked

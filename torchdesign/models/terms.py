@@ -1,5 +1,6 @@
 """Linear models whose entries are products of powers, level indicators and expressions."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -80,7 +81,7 @@ class Terms(Model):
             atoms = torch.cat([atoms, torch.stack(list(self._other_atoms(points)), 1)], 1)
         atoms = torch.nn.functional.pad(atoms, (1, 0), value=1.0)
         picked = [atoms @ selector for selector in self._selectors.to(points)]
-        return math.prod(picked[1:], start=picked[0])
+        return functools.reduce(Tensor.mul_, picked)
 
     def _other_atoms(self, points: Tensor) -> Iterator[Tensor]:
         columns, splines = self.factors.columns(points), {}

@@ -8,6 +8,7 @@ scenario; an objective that a solver sees gives exactly one.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..errors import UntraceableError
@@ -141,6 +142,17 @@ class Objective:
     def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
         """Return the local model of Phi for a batch of matrices."""
         raise NotImplementedError
+
+    def smoothed(self, matrix: Tensor, smoothing: float) -> Tensor:
+        """Return the smooth stand-in at (..., k, m, m) matrices, which autograd can follow."""
+        if self.is_smooth and not matrix.requires_grad:
+            return self.log_information(matrix)[..., 0]
+        with torch.no_grad():
+            expansion = self.expand(matrix, smoothing)
+        if not matrix.requires_grad:
+            return expansion.smooth[..., 0]
+        change = expansion.gradient * (matrix - matrix.detach())
+        return expansion.smooth[..., 0] + change.sum((-3, -2, -1))
 
     def face(self, matrix: Tensor) -> Face:
         """Return the supporting matrices at one (k, m, m) matrix."""

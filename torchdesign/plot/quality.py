@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..report.evaluation import Evaluation, read_design
+from ..report.evaluation import Evaluation
+from ..report.reading import read_design
 from ..report.robustness import local_efficiencies
 from ..spaces.base import Space
 from ..spaces.box import Box

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ..certify.solution import Solution
-from ..limits.solving import Use
+from ..limits.uses import Use
 from ..models.base import Model
 from ..proof.values import has_rule
 from ..search.maximizer import Method

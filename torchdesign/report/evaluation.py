@@ -5,19 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
-import torch
 from torch import Tensor
 
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design, as_design
 from ..errors import InputError, listing
-from ..factors import is_rounded
-from ..limits.solving import Use
+from ..limits.uses import Use
 from ..models.base import Units
 from ..models.formula import Formula
 from ..models.terms import Terms
-from ..spaces.base import Space, check_space
+from ..spaces.base import Space
 from ..tables.markup import html_page, html_table, text_table
 from ..tensors import own_grad_mode
 from .claims import Claims, efficiency_sentence
@@ -275,27 +273,6 @@ def _series(values: list[Any], names: list[str], title: str) -> "pd.Series":
     import pandas as pd
 
     return pd.Series(values, names, name=title)
-
-
-def read_design(design: Any, space: Space) -> Design:
-    """Read a `Design`, `Result`, table or array of runs."""
-    design = as_design(
-        design.combined if isinstance(design, Result) else design, check_space(space)
-    )
-    if (sampling := space.factors.sampling) is not None and not sampling.has_lengths:
-        columns, design.points = [*map(space.factors.index, sampling.names)], design.points.clone()
-        design.points[:, columns] = design.points[:, columns].sort(1).values
-    if (
-        space.listed_points() is not None
-        and len(space.factors.levels) + len(space.factors.labels) < space.dim
-    ):
-        # A row of a table of candidates is still that row after a file has rounded it.
-        nearest = space.project(design.points)
-        is_row = is_rounded(design.points, nearest, (space.high - space.low).to(nearest)).all(
-            1, True
-        )
-        design.points = torch.where(is_row, nearest, design.points)
-    return design
 
 
 def make_evaluation(

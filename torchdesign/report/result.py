@@ -12,7 +12,7 @@ from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..design import Design, as_design, spare_name
 from ..errors import InputError, listing
-from ..limits.solving import Use
+from ..limits.uses import Use
 from ..runtime.progress import History, Progress
 from ..spaces.base import Space
 from ..tables.writing import save_frame

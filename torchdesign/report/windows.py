@@ -47,12 +47,8 @@ def window_efficiencies(solution: Solution, within: Any) -> dict[str, float]:
     def loss(shares: Tensor) -> Tensor:
         features = problem.features(placed(shares).flatten(0, 1)).unflatten(1, (len(shares), -1))
         matrix = problem.matrix(features.transpose(0, 1), weights)
-        with torch.no_grad():
-            expansion = problem.objective.expand(
-                matrix + 1e-12 * identity(problem.size, matrix), 1e-6
-            )
-        change = (expansion.gradient * (matrix - matrix.detach())).sum((1, 2, 3))
-        return 1 + solution.level - expansion.exact[:, 0] - change
+        matrix = matrix + 1e-12 * identity(problem.size, matrix)
+        return 1 + solution.level - problem.objective.smoothed(matrix, 1e-6)
 
     draws = problem.here(sobol(_DRAWS, len(columns), 0)).repeat(1, len(points))
     spread = Particles(placed(draws).flatten(0, 1), weights.repeat(len(draws)) / len(draws))

@@ -1,0 +1,29 @@
+"""Designs that users hand back: to be scored, or as runs already made."""
+
+from typing import Any
+
+import torch
+
+from ..design import Design, as_design
+from ..factors import is_rounded
+from ..spaces.base import Space, check_space
+from .result import design_of
+
+
+def read_design(design: Any, space: Space) -> Design:
+    """Read a `Design`, `Result`, table or array of runs."""
+    design = as_design(design_of(design), check_space(space))
+    if (sampling := space.factors.sampling) is not None and not sampling.has_lengths:
+        columns, design.points = [*map(space.factors.index, sampling.names)], design.points.clone()
+        design.points[:, columns] = design.points[:, columns].sort(1).values
+    if (
+        space.listed_points() is not None
+        and len(space.factors.levels) + len(space.factors.labels) < space.dim
+    ):
+        # A row of a table of candidates is still that row after a file has rounded it.
+        nearest = space.project(design.points)
+        is_row = is_rounded(design.points, nearest, (space.high - space.low).to(nearest)).all(
+            1, True
+        )
+        design.points = torch.where(is_row, nearest, design.points)
+    return design
