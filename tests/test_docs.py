@@ -8,6 +8,7 @@ from experiments.docs import PAGES, ROOT, run_page
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]?\d+)?")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_block_runs_and_prints_what_the_page_shows(page, tmp_path):
     shown, actual = page.read_text(), run_page(page, tmp_path)

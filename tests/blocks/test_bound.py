@@ -47,6 +47,7 @@ def is_tight(bound, true):
     return true**1.03 - 1e-5 <= bound <= true + 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("criterion", AIMS)
 @pytest.mark.parametrize(("sizes", "ratio"), [([3, 3, 3, 3], 1), ([2, 2, 2, 5], 4)])
 def test_the_bound_is_the_efficiency_against_the_best_weights_on_plots(criterion, sizes, ratio):

@@ -141,6 +141,7 @@ SPACES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SPACES)
 def test_held_factors_stay_held_where_the_space_ties_them_to_free_ones(name):
     space, blocks = SPACES[name], td.Blocks(4, hold="x1")

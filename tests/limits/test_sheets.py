@@ -173,6 +173,7 @@ PARTNERS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("partner", PARTNERS)
 @pytest.mark.parametrize("limit", LIMITS)
 def test_each_pairing_works_or_is_refused_with_a_reason(limit, partner):

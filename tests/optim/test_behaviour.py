@@ -44,6 +44,7 @@ def run(optimizer, steps, scheduler=None):
     return torch.cat(parts).detach().clone()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_resumed_run_continues_identically(kind, dtype):
@@ -113,6 +114,7 @@ def test_defaults_work_in_any_units(kind, ranges):
     assert sorted(x.flatten().tolist()) == list(ranges)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["WGF", "CWSA", "CWSA layers"])
 @pytest.mark.parametrize(
     "space",

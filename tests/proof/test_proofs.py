@@ -92,6 +92,7 @@ def assert_proved(result):
     assert "proved to be at least 99.9999%" in str(result) and not result.proof_note
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_models_and_regions_are_proved_by_default(name):
     assert_proved(td.optimal_design(*PROBLEMS[name]))
@@ -148,6 +149,7 @@ def test_the_papers_cube_and_a_flat_ridge_of_a_logistic_model(criterion):
     assert_proved(td.optimal_design(model, td.Box([(-3, 3)] * 4), criterion, prove=True))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("dim", "width"), [(1, 1e-7), (2, 1e-4), (3, 1e-3)])
 @pytest.mark.parametrize("has_own_parameter", [False, True])

@@ -28,6 +28,7 @@ def test_a_spot_in_a_wide_window_is_integrated():
     assert result.status is td.Status.CONVERGED and len(own) >= 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("space", "area"),
     [

@@ -176,6 +176,7 @@ def test_singular_optima_have_their_own_few_points():
     assert area.points.flatten().tolist() == pytest.approx([0.2327, 17.633], rel=5e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("factors", "runs", "least"),
     [

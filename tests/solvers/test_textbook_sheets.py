@@ -157,6 +157,7 @@ NAMES = ["Intercept", "x1", "x2", "x1^2", "x2^2", "x1:x2"]
 TIED = np.diag([0.0, 0, 0, 2, 2, 1]) + np.diag([0, 0, 0, 1, 0], 1) + np.diag([0, 0, 0, 1, 0], -1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("criterion", "given", "matrix"),
     [
