@@ -121,8 +121,12 @@ class Problem:
 
     def sensitivity_at(self, points: Tensor, gradient: Tensor) -> Tensor:
         """Return the (n,) sensitivities at (n, d) points."""
+        # Blocks that stay in the cache are twice as fast, unless each call has much to set up.
+        copies = 16 if self.cost == self.responses * self.size else 4
         return in_chunks(
-            lambda rows: self.sensitivity(self.features(rows), gradient), points, 4 * self.width
+            lambda rows: self.sensitivity(self.features(rows), gradient),
+            points,
+            copies * self.width,
         )
 
     def all_runs(self, design: Particles) -> Particles:
