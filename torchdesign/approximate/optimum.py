@@ -111,7 +111,9 @@ def _certified(
         start = solver.best.design
         with clock.interruptible():
             if tidy:
-                start = tidied(problem, start, _floor(solver, certificate), solver.best.is_polished)
+                # A yardstick is not shown, so its last digits do not matter.
+                is_polished = solver.best.is_polished or goal.is_yardstick
+                start = tidied(problem, start, _floor(solver, certificate), is_polished)
         found = clock.insist(
             functools.partial(Solution.of, thorough=not goal.is_yardstick),
             problem,

@@ -11,6 +11,7 @@ from ..objectives.problem import Particles, Problem
 from ..search.maximizer import Maximum
 from ..search.peaks import Peaks, spread_out
 from .iterate import Iterate
+from .semidefinite import pencil_of
 from .tuning import TUNING, batch_size, capacity
 
 
@@ -57,7 +58,8 @@ def on_lattice(search: SensitivitySearch, state: Iterate, target: float) -> Colu
 def among_scattered(search: SensitivitySearch, state: Iterate, target: float) -> Columns | None:
     """Draw on the scattered points, which cost no call of the model."""
     known, problem = search.scattered(state.expansion.gradient), search.problem
-    if state.gap(known.values.max()) <= max(TUNING.rough_gap, TUNING.leeway * state.gap(), target):
+    enough = TUNING.rough_gap if pencil_of(problem) is None else TUNING.semidefinite_gap
+    if state.gap(known.values.max()) <= max(enough, TUNING.leeway * state.gap(), target):
         return None
     return Columns(
         state, Peaks.ranked(*known.take(spread_out(*known, batch_size(problem), problem.space)))

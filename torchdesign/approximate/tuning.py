@@ -31,8 +31,10 @@ class Tuning:
     large_leeway: float = 200.0
     #: A certificate may miss the target by this factor, which leaves tidying a quarter of the goal.
     near_miss: float = 1.5
-    #: Points at hand are enough while they show a gap above this.
+    #: Points at hand are enough while they show a gap above this. The semidefinite programme for
+    #: E is far quicker than moving points along a kink, and goes on with them for longer.
     rough_gap: float = 0.03
+    semidefinite_gap: float = 1e-3
     #: Newton's method moves at most this many points, in so many steps. It moves fewer under
     #: worst cases, whose many kinks make its steps short.
     moving: int = 48

@@ -49,11 +49,7 @@ class Information:
         gains = functools.partial(exchange_gains, problem, matrix, 1, gradient=expansion.gradient)
         if not self._is_ratio:
             return expansion.smooth[:, 0], gains
-        inverse = expansion.gradient * problem.size
-        return (
-            expansion.smooth[:, 0],
-            lambda forms: gains(forms, inverse=inverse).sub_(1).div_(problem.size),
-        )
+        return expansion.smooth[:, 0], lambda forms: gains(forms).sub_(1).div_(problem.size)
 
 
 class Sensitivity:

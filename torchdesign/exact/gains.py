@@ -37,29 +37,28 @@ def exchange_gains(
     runs: int,
     forms: Sequence[Forms],
     gradient: Tensor | None = None,
-    inverse: Tensor | None = None,
 ) -> Tensor:
     """Return a (b, p, c) score of each exchange in designs with these (b, k, m, m) matrices.
 
     The updates give the change of a determinant, or of a sum of variances, exactly. Any other
-    criterion is stood in for by the sum of variances that has its gradient. That and the inverse
-    of M are computed, unless given.
+    criterion is stood in for by the sum of variances that has its gradient. That is computed,
+    unless given.
     """
-    inverse = torch.linalg.inv_ex(matrix).inverse if inverse is None else inverse
-    inverse, is_exact, total = inverse * (problem.share / runs), has_exact_gains(problem), None
-    if is_exact and problem.scenarios == 1:
-        gradient = None
-    elif gradient is None:
+    is_exact, total = has_exact_gains(problem), None
+    if gradient is None:
         gradient = problem.objective.expand(matrix, exchange_smoothing(problem, runs)).gradient
+    # The gradient of one log determinant is a multiple of the inverse.
+    is_ratio = is_exact and problem.scenarios == 1
+    inverse = gradient * problem.size if is_ratio else torch.linalg.inv_ex(matrix).inverse
+    inverse = inverse * (problem.share / runs)
     for form in forms:
         cross, leaving, entering = form(inverse)
         if is_exact:
             gain = cross.square_().addcmul_(1 - leaving, 1 + entering)
-            if gradient is not None:
+            if not is_ratio:
                 shares = (gradient * matrix).sum((-2, -1), keepdim=True)
                 gain = gain.clamp_min_(1e-300).log_().mul_(shares)
         else:
-            assert gradient is not None
             mixed, out, into = form(gradient)
             gain = mixed.mul_(2 * cross).addcmul_(1 - leaving, into).addcmul_(1 + entering, -out)
             gain /= cross.square_().addcmul_(1 - leaving, 1 + entering).clamp_min_(1e-12)

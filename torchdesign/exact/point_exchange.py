@@ -130,7 +130,7 @@ class Exchange:
                 # A start that has flowed outranks better designs that have not flowed yet, so
                 # half of the searches forget it once they have left it behind.
                 levels[1::2] = -torch.inf
-            reached = objective.log_information(matrix)[:, 0]
+            reached, gradient = self._survey(matrix)
             best = torch.where((reached > levels + TIE)[:, None], counts, best)
             levels = torch.maximum(levels, reached)
             top = float(levels.max())
@@ -138,7 +138,7 @@ class Exchange:
             if since > patience or record >= goal or clock.should_stop():
                 break
             leaving, entering, possible = self._choose(
-                matrix, counts, no_entry > step, no_exit > step, noise
+                matrix, gradient, counts, no_entry > step, no_exit > step, noise
             )
             moves = possible.to(counts)
             counts.scatter_add_(1, leaving, -moves).scatter_add_(1, entering, moves)
@@ -147,17 +147,31 @@ class Exchange:
             no_exit.scatter_(1, entering, step + 1 + tenure[step, 1])
         return best, levels
 
+    def _survey(self, matrix: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return each design's log information, and its gradient if the same factors give that."""
+        objective = self._problem.objective
+        if objective.allows_singular:
+            return objective.log_information(matrix)[:, 0], None
+        expansion = objective.expand(matrix, exchange_smoothing(self._problem, self._runs))
+        return expansion.exact[:, 0], expansion.gradient
+
     def _change(self, leaving: Tensor, entering: Tensor) -> Tensor:
         """Return the (b, j, k, m, m) change of M under each of the (b, j) exchanges."""
         old, new = self._rows(leaving).transpose(1, 2), self._rows(entering).transpose(1, 2)
         return changes(self._problem, self._runs, old, new)
 
     def _choose(
-        self, matrix: Tensor, counts: Tensor, no_entry: Tensor, no_exit: Tensor, noise: Tensor
+        self,
+        matrix: Tensor,
+        gradient: Tensor | None,
+        counts: Tensor,
+        no_entry: Tensor,
+        no_exit: Tensor,
+        noise: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return each design's (b, 1) leaving and entering candidates, and if it has a move."""
         amounts, present = (counts + noise).topk(self._present)
-        gains = self._gains(matrix, counts, present)
+        gains = self._gains(matrix, gradient, counts, present)
         if self.board.capacity is not None:
             no_entry = no_entry | (counts >= self.board.capacity)
         gains += noise.masked_fill(no_entry, -torch.inf)[:, None]
@@ -187,17 +201,19 @@ class Exchange:
 
     def log_gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
         """Return the (b, p, c) rise of log information under each exchange, or an estimate."""
-        gains = self._gains(matrix, counts, present)
+        gains = self._gains(matrix, None, counts, present)
         if not self._is_exact:
             return gains.neg_().clamp_min_(-0.99).log1p_().neg_()
         if self._problem.scenarios == 1:
             gains = gains.clamp_min_(1e-300).log_()
         return gains.div_(self._problem.size)
 
-    def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
+    def _gains(
+        self, matrix: Tensor, gradient: Tensor | None, counts: Tensor, present: Tensor
+    ) -> Tensor:
         """Return a (b, p, c) score of replacing each present point by each candidate."""
         forms = [functools.partial(_forms, f, present=present) for f in self._features.unbind(2)]
-        return exchange_gains(self._problem, matrix, self._runs, forms)
+        return exchange_gains(self._problem, matrix, self._runs, forms, gradient)
 
 
 class ModelExchange(Exchange):
@@ -231,7 +247,12 @@ class ModelExchange(Exchange):
         self._shortlist = 1
         self.cost = self._present * count + problem.scenarios * 60 * problem.size**2
 
-    def _gains(self, matrix: Tensor, counts: Tensor, present: Tensor) -> Tensor:
+    def _survey(self, matrix: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self._problem.objective.log_information(matrix)[:, 0], None
+
+    def _gains(
+        self, matrix: Tensor, gradient: Tensor | None, counts: Tensor, present: Tensor
+    ) -> Tensor:
         slopes = self._slopes - counts @ self._form
         return self._joint[present].add_(slopes[:, None]).sub_(slopes.gather(1, present)[..., None])
 

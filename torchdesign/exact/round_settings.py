@@ -110,6 +110,8 @@ def _with_given(rules: Rules, names: tuple[str, ...], steps: dict[str, float]) -
 def _snapped(sheet: Solution, rules: Rules, steps: dict[str, float]) -> Tensor | None:
     space = sheet.problem.space
     snapper = Rules(space, snap=_with_given(rules, space.names, steps))
+    if space.contains(nearest := snapper.on_steps(sheet.design.points, 0.5)).all():
+        return nearest
     points, feasible = snapper.snap(sheet.design.points, np.random.default_rng(0))
     return points[:, 0] if feasible[:, 0].all() else None
 
