@@ -250,3 +250,9 @@ def test_workers_share_the_restarts_and_find_the_same_sheet():
     options = {"runs": 8, "subject_to": td.Total("a^2 + b^2", at_most=9), "restarts": 2}
     serial, shared = (td.optimal_design("quadratic", space, n_jobs=n, **options) for n in (1, 2))
     pd.testing.assert_frame_equal(serial.to_frame(), shared.to_frame())
+
+
+def test_a_face_that_constraints_force_into_another_has_no_share_of_the_average():
+    # With a = 0, b is 0 too. The region is a square, whose corners give 1 + 1/3 + 1/3.
+    space = td.Box(dict.fromkeys("abc", (0, 1))).where("a*b == 0", "b <= 2*a")
+    assert td.optimal_design("a + c", space, "I").value == pytest.approx(5 / 3, rel=1e-6)

@@ -211,3 +211,12 @@ def test_the_largest_variance_is_refused_for_given_groups(criterion):
     space = td.Box({"x": (-1, 1), "dose": (0, 1)})
     with pytest.raises(td.InputError, match="G does not work with groups"):
         td.optimal_design("0 + x + dose", space, criterion, groups={"dose": [0, 1]})
+
+
+def test_rival_models_are_averaged_over_the_given_groups_too():
+    # Each determinant is proportional to t^2 exp(-8 k t), so the best time is 1 / (4 mean k).
+    space = td.Box({"dose": (1, 3), "t": (0, 10)})
+    slow, fast = (td.Nonlinear("a*exp(-k*dose*t)", {"a": 1, "k": k}) for k in (0.5, 1.5))
+    criterion = td.Compound("D", models=[None, fast])
+    design = td.optimal_design(slow, space, criterion, groups={"dose": [1, 3]}).design
+    assert design.points[:, 1].tolist() == pytest.approx([0.25, 0.25], rel=1e-4)

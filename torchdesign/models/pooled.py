@@ -73,6 +73,11 @@ class Groups:
         return _Pooled(as_model(model, self.space), self)
 
 
+def as_rival(model: Any, main: Model, space: Space) -> Model:
+    """Read `model` as the `main` one was read: on `space`, and over its groups if it has any."""
+    return as_model(main._groups.pooled(model) if isinstance(main, _Pooled) else model, space)
+
+
 class _Pooled(Derived):
     def __init__(self, whole: Model, groups: Groups) -> None:
         super().__init__(whole)

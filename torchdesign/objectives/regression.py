@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..models.adapter import as_model
 from ..models.base import Coding, Model
+from ..models.pooled import as_rival
 from ..runtime import clock
 from ..search.sampling import SHARED, scatter
 from ..spaces.base import Space
@@ -83,7 +84,7 @@ class Regression:
 
     def with_model(self, model: Any) -> "Regression":
         """Return this regression for a rival model."""
-        bound = as_model(model, self.space)
+        bound = as_rival(model, self.model, self.space)
         rival = replace(self, model=bound, coding=bound.coded_on(self.space))
         return rival if self.absorbed is None else rival.within_fixed_blocks()
 

@@ -18,6 +18,8 @@ from .sparse import Group, Sparse
 
 # Each face takes a few tenths of a second to set up for an average.
 _MAX_AVERAGED = 64
+# A factor is zero on a face if it is below this, in unit coordinates, at so many random points.
+_ZERO, _CHECKED = 1e-7, 32
 
 
 class EitherOr(Sparse):
@@ -40,6 +42,11 @@ class EitherOr(Sparse):
             with contextlib.suppress(SpaceError):
                 texts = [f"`{self.names[column]}` == 0" for column in columns]
                 pieces[columns] = Constrained(self.base, texts)
+        # Other constraints can force further factors to zero, and so one face into another.
+        for columns, piece in list(pieces.items()):
+            sizes = (piece.sample(_CHECKED) / self.scale).abs().amax(0)
+            if any(other != columns and (sizes[list(other)] < _ZERO).all() for other in pieces):
+                del pieces[columns]
         return pieces
 
     def quadrature_rule(self, order: int, most: int) -> Rule | None:
