@@ -99,6 +99,12 @@ def _polish(
     target = _POLISH if objective.is_smooth or objective.allows_singular else _ROUGH_POLISH
     polished = InteriorPoint(problem, move=move).run(design, start, target, steps=30).design
     polished = merge(problem, _without_light(polished, negligible), radius)
+    heavy = polished.keep(polished.weights * len(polished.weights) > negligible)
+    if small and len(heavy.points) < len(polished.points):
+        # Only new weights tell a listed point from its neighbour, which then keeps a trace.
+        shorter, reached = _polish(problem, heavy, floor, radius, negligible)
+        if reached >= floor:
+            return shorter, reached
     reached = problem.score(polished)
     # A singular design that scores a little higher only because it is not quite estimable loses.
     return (polished, reached) if reached >= min(level - 1e-12, floor) else (design, level)
