@@ -6,9 +6,15 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..exact.gains import RIDGE, Forms, exchange_gains, exchange_smoothing
+from ..exact.gains import (
+    RIDGE,
+    Forms,
+    exchange_gains,
+    exchange_smoothing,
+    has_exact_gains,
+    is_variance_sum,
+)
 from ..objectives.problem import Problem
-from ..objectives.variance import Variances
 from ..tensors import identity
 
 #: From the forms of each response to what each change gains, roughly in the units of the levels.
@@ -35,8 +41,7 @@ class Information:
         objective, self._problem = problem.objective, problem
         self._smoothing = exchange_smoothing(problem, runs) / 10
         self._is_ratio = objective.is_determinant and problem.scenarios == problem.responses == 1
-        is_sum = isinstance(objective, Variances) and objective.is_smooth
-        self.is_exact = problem.responses == 1 and (objective.is_determinant or is_sum)
+        self.is_exact = has_exact_gains(problem) or is_variance_sum(problem)
         self._base = RIDGE * identity(problem.size, problem.regression.anchors)
         self._base = self._base + (0 if problem.base is None else problem.base)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..objectives.problem import Problem
+from ..objectives.variance import Variances
 
 #: Lets a singular start be inverted, and climb out. M is whitened, so it is far below any optimum.
 RIDGE = 1e-7
@@ -24,6 +25,12 @@ Forms = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 def has_exact_gains(problem: Problem) -> bool:
     """Say whether `exchange_gains` ranks exchanges as the criterion does."""
     return problem.objective.is_determinant and problem.responses == 1
+
+
+def is_variance_sum(problem: Problem) -> bool:
+    """Say whether each of `exchange_gains` is a multiple of the true fall in a sum of variances."""
+    objective = problem.objective
+    return isinstance(objective, Variances) and objective.is_smooth and problem.responses == 1
 
 
 def exchange_smoothing(problem: Problem, runs: int) -> float:

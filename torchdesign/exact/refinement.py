@@ -16,6 +16,8 @@ from .restrictions import Rules
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3)
 # Newton's method, and the solver that keeps distances, take this many coordinates at most.
 _MAX_NEWTON, _MAX_SPACED = 600, 240
+# Gradient steps that stand in for Newton's method beyond that.
+_SETTLING_STEPS = 60
 
 
 def flow(problem: Problem, points: Tensor, weights: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -47,7 +49,10 @@ def settle(problem: Problem, design: Particles) -> Particles:
                 .run(trial, 0.0 if problem.objective.is_smooth else 1e-3, 1e-9, steps=50)
                 .design
             )
-            trial = merge(problem, trial, 1e-5)
+        else:
+            moved = flow(problem, trial.points[None], trial.weights, _SETTLING_STEPS)[0]
+            trial = Particles(moved[0], trial.weights)
+        trial = merge(problem, trial, 1e-5)
         for tidied in (snap(problem, trial), trial):
             if problem.score(tidied) >= level - 1e-8:
                 return tidied

@@ -10,13 +10,15 @@ from torch import Tensor
 from ..objectives.problem import Particles, Problem
 from ..runtime import clock
 from ..tensors import CHUNK, distinct
-from .gains import changes, exchange_gains, has_exact_gains
+from .gains import SHORTLIST, changes, exchange_gains, has_exact_gains, is_variance_sum
 from .point_exchange import Board
 
 # A swap must gain this much log information.
 _GAIN = 1e-10
 # Swaps scored at once, at most; and those of them that then rule out others.
 _BATCH, _CUTS = 256, 2
+# Each swap scores its block of candidates anew, so they are taken in up to so many small blocks.
+_BLOCKS, _LEAST_BLOCK = 32, 512
 # Kinks are rounded off by each of these, for as many different H.
 _SMOOTHINGS = (1e-4, 1e-2)
 
@@ -56,13 +58,14 @@ class _Descent:
         hopeful = (is_open & (values - values[present].min() > needed * self._runs)).nonzero()[:, 0]
         hopeful = hopeful[values[hopeful].argsort(descending=True, stable=True)]
         size = max(1, CHUNK // (max(len(present) * problem.scenarios, problem.width)))
+        size, swapped = min(size, max(_LEAST_BLOCK, len(hopeful) // _BLOCKS)), False
         for block in hopeful.split(size) if len(hopeful) else ():
-            features, swapped = problem.features(points[block]), False
+            if clock.should_stop():
+                break
+            features = problem.features(points[block])
             while not clock.should_stop() and self._swap(block, features):
                 swapped = True
-            if swapped or clock.should_stop():
-                return swapped
-        return False
+        return swapped
 
     def _standing(self) -> tuple[Tensor, Tensor, Tensor]:
         present = self._counts.nonzero()[:, 0]
@@ -83,7 +86,9 @@ class _Descent:
         ]
         gains = exchange_gains(problem, matrix[None], self._runs, forms)[0].nan_to_num(0.0)
         probes, batch = matrix[None], max(1, min(_BATCH, CHUNK // matrix.numel()))
-        while not clock.should_stop():
+        if is_variance_sum(problem):
+            is_open, batch = is_open & (gains > 0), min(batch, SHORTLIST)
+        while is_open.any() and not clock.should_stop():
             for smoothing in _SMOOTHINGS[: 1 if objective.is_smooth else None]:
                 for probe in probes:
                     cut = objective.expand(probe, smoothing)
