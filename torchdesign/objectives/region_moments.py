@@ -57,10 +57,11 @@ def space_moments(basis: Basis) -> Tensor:
             f"is too narrow to integrate over {space}. Narrow the space, or use D or G"
         )
     if best.error > _ROUGH:
+        # A coarse figure lets the many integrals of one solve share a warning.
+        error = next(step for step in (3e-3, 0.01, 0.03, 0.1, _UNRESOLVED) if best.error <= step)
         clock.warn_once(
-            "the average over the space has a relative error of up to "
-            f"{10 ** math.ceil(math.log10(best.error)):g}; the value and the bound are those of "
-            "the rule used"
+            f"the average over the space has a relative error of up to {error:g} in its matrix, "
+            "and often far less in the value; the value and the bound are those of the rule used"
         )
     return best.matrix
 

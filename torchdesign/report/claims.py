@@ -47,7 +47,9 @@ def proof_note(solution: Solution) -> str:
         return f"No proof: {certificate.unproved}."
     if certificate.proof is None or is_proved(solution) or solution.efficiency_bound == 0:
         return ""
-    return f"That rests on a search: the proof reached only {_percent(solution.proved_bound)}."
+    if (proved := _percent(solution.proved_bound)) == _percent(solution.efficiency_bound):
+        return "That is proved to the digits shown; beyond them it rests on a search."
+    return f"That rests on a search: the proof reached only {proved}."
 
 
 def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None = None) -> str:
