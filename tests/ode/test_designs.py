@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import torchdesign as td
 from tests.ode.kinetics import CASES, KV, infused, one
+from torchdesign.dynamics import accuracy
 
 
 def matrix_of(vectors, weights):
@@ -152,19 +153,47 @@ def test_priors_and_run_sheets_agree_with_the_closed_form():
         assert ours.value == pytest.approx(theirs.value, abs=1e-5)
 
 
-def test_the_time_limit_holds_when_each_setting_needs_a_solution(monkeypatch):
-    """The clock is made to advance by 5 ms for each trajectory, and not otherwise."""
-    from torchdesign.dynamics import accuracy
-
-    case, now = CASES["dose, its time and its length as factors"], [0.0]
-    model, integrate = case.model(), accuracy.integrate
+@pytest.fixture
+def now(monkeypatch):
+    """Return the reading of a clock that advances only by 5 ms for each trajectory."""
+    reading, integrate = [0.0], accuracy.integrate
 
     def slow(*arguments):
-        now[0] += 0.005
+        reading[0] += 0.005
         return integrate(*arguments)
 
     monkeypatch.setattr(accuracy, "integrate", slow)
-    monkeypatch.setattr(time, "time", lambda: now[0])
+    monkeypatch.setattr(time, "time", lambda: reading[0])
+    return reading
+
+
+def test_the_time_limit_holds_when_each_setting_needs_a_solution(now):
+    case = CASES["dose, its time and its length as factors"]
+    model, began = case.model(), now[0]
     with pytest.warns(td.DesignWarning, match="time ran out"):
         td.optimal_design(model, case.space, time_limit=1)
-    assert now[0] < 3
+    assert now[0] - began < 3
+
+
+SPREAD = torch.distributions.LogNormal(0.0, 0.3)
+
+
+@pytest.mark.parametrize("limit", [0, 2, pytest.param(9, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": td.Bayesian("D", {"a": SPREAD, "b": SPREAD, "k": SPREAD})},
+        {"criterion": td.Bayesian("A", {"k": SPREAD}), "runs": 5},
+        {"criterion": td.Maximin("D", {"k": (0.5, 2), "b": (0.5, 2)}, standardized=True)},
+    ],
+    ids=["prior", "sheet", "maximin"],
+)
+def test_the_time_limit_holds_when_each_scenario_needs_many_solutions(now, options, limit):
+    space = td.Box({"t": (0, 4), "dose": (1, 3)})
+    model = td.ODE({"y": "b - k*y"}, {"y": "a*dose"}, dict.fromkeys("abk", 1), space)
+    began = now[0]
+    with pytest.warns(td.DesignWarning, match="time ran out"):
+        result = td.optimal_design(model, space, time_limit=limit, **options)
+    assert now[0] - began < limit + 2
+    assert result.status is td.Status.TIME_LIMIT and np.isfinite(result.value)
+    assert result.bound_method == "cut short"

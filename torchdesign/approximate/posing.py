@@ -1,5 +1,6 @@
 """From a user's model, space and criterion to a problem that the solvers can take."""
 
+import contextlib
 import functools
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..certify.sensitivity import SensitivitySearch
 from ..criteria.base import Criterion
 from ..design import Design
-from ..errors import UntraceableError
+from ..errors import NotEstimableError, OutOfTimeError, UntraceableError
 from ..objectives.precision import precision_root
 from ..objectives.problem import Particles, Problem
 from ..objectives.protocol import Objective
@@ -30,6 +31,8 @@ from .tuning import Goal
 _LOCAL_TOLERANCE = 1e-7
 # Rounds of looking for a feature of the model that the anchors miss.
 _FEATURES = 8
+# Where each setting takes a solve, the anchors get this share of the time; then a few must do.
+_DEAR_TIME = 0.5
 
 
 def pose(
@@ -52,7 +55,31 @@ def pose(
     `precision` adds to the information of all the runs. A caller that has no proof `scouts` for
     narrow features here.
     """
-    regression, share = Regression.of(model, check_space(space)), 1.0
+    regression = Regression.of(model, check_space(space))
+    options = (criterion, existing, runs, scored, prove, precision, fixed_blocks, scouts)
+    if regression.model.dear_columns and space.listed_points() is None:
+        with contextlib.suppress(OutOfTimeError), clock.within(_DEAR_TIME), clock.dispensable():
+            return _posed(regression, *options)
+        # Fewer anchors must not be taken to show that something cannot be estimated.
+        with contextlib.suppress(NotEstimableError):
+            problem = _posed(regression.with_few_settings(), *options)
+            if not any(basis.null.any() for basis in problem.objective.bases):
+                return problem
+    return _posed(regression, *options)
+
+
+def _posed(
+    regression: Regression,
+    criterion: Criterion,
+    existing: Design | None,
+    runs: int | None,
+    scored: Tensor | None,
+    prove: bool | None,
+    precision: Any,
+    fixed_blocks: bool,
+    scouts: bool,
+) -> Problem:
+    space, share = regression.space, 1.0
     if existing is not None:
         assert existing.runs is not None and runs is not None
         regression, share = regression.with_anchors(existing.points), runs / (runs + existing.runs)
@@ -109,7 +136,8 @@ def _local_optimum(
         start = essential(problem, Particles(similar.points, similar.weights), _LOCAL_TOLERANCE)
     search = SensitivitySearch(problem, np.random.default_rng(0))
     solver = ColumnGeneration(search, Goal(_LOCAL_TOLERANCE), start, Schedule(), certifies=certify)
-    solver.run()
+    with clock.dispensable():
+        solver.run()
     best = solver.best
     upper = (
         best.certificate(solver.allowance).upper if certify else min(best.promised, best.level + 1)

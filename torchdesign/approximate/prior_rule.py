@@ -54,8 +54,13 @@ def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Soluti
 
 def check_integral(solution: Solution) -> None:
     """Warn if a finer rule for the prior gives the design another value."""
-    error = solution.integration_error
-    if error > _ROUGH_INTEGRAL:
+    error = math.nan
+    with clock.dispensable():
+        error = solution.problem.integration_error(solution.design)
+    if math.isnan(error):
+        message = "the time ran out before the mean over the prior was checked under a finer rule"
+        warnings.warn(message, DesignWarning, stacklevel=4)
+    elif error > _ROUGH_INTEGRAL:
         warnings.warn(
             f"the mean over the prior changes by {error:.1e} in relative terms under a finer rule, "
             "so the value is only that accurate; a large table of draws fixes the rule yourself",

@@ -87,8 +87,3 @@ class Solution:
             if objective.has_unlisted_cases
             else []
         )
-
-    @functools.cached_property
-    def integration_error(self) -> float:
-        """The change of log information under a finer rule for the prior."""
-        return self.problem.integration_error(self.design)

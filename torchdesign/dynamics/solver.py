@@ -107,6 +107,7 @@ class Solver:
             if key in self._kept:
                 self._kept.move_to_end(key)
                 return self._kept[key]
+            clock.checkpoint()
             share = _TIGHTER if self._accuracy.tolerance > 10 * _TIGHTEST else 10
             found = self._solve(case, _tightened(self._accuracy, share if check else 1))[0]
             clock.spend(_CALL_WORK * found.calls)

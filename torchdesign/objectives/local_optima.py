@@ -73,15 +73,11 @@ class LocalOptima:
         assert regression.optimum is not None
         nearest = min(self._solved, key=lambda other: math.dist(key, other), default=key)
         objective = self._inner(regression.basis(self._box.vectors(case[None])))
-        self._solved[key] = regression.optimum(
-            regression, objective, self._solved.get(nearest), thorough
-        )
+        found = regression.optimum(regression, objective, self._solved.get(nearest), thorough)
         # At a kink, or at a singular optimum, the slope would need the dual too.
         has_slopes = objective.is_smooth and regression.model.rounding_error < _SPACING**3
-        self._gradients[key] = (
-            self._slopes(case, self._solved[key]) if has_slopes else case * math.nan
-        )
-        self._splines = None
+        slopes = self._slopes(case, found) if has_slopes else case * math.nan
+        self._solved[key], self._gradients[key], self._splines = found, slopes, None
 
     def _slopes(self, case: Tensor, optimum: LocalOptimum) -> Tensor:
         """An optimum's value changes, to first order, as if its design stayed put."""

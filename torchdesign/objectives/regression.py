@@ -23,8 +23,8 @@ from .whitening import Basis, Prior, check_size
 _CONCENTRATED = 0.3
 # Rounds of zooming in on points of high leverage; each gains about a decade.
 _ZOOMS = 40
-# Anchors that a basis for scoring adds to a design's own points.
-_LIGHT_ANCHORS = 32
+# Anchors that a basis for scoring adds to a design's own points, and their dear settings.
+_LIGHT_ANCHORS, _FEW_SETTINGS = 32, 4
 # Scenarios for each of which a feature of its own may be scouted.
 _SCOUTED = 16
 # The first anchors, which are the lattice, are moved to the model's breaks. So many of those stay.
@@ -63,6 +63,8 @@ class Regression:
     prior: Prior | None = None
     #: The parameters that fixed blocks absorb; `None` if there are no such blocks.
     absorbed: tuple[int, ...] | None = None
+    #: Whether the anchors are so few that a high leverage marks no narrow feature.
+    is_thinned: bool = False
 
     @classmethod
     def of(cls, model: Any, space: Space, device: torch.device | None = None) -> "Regression":
@@ -97,6 +99,14 @@ class Regression:
         """Let `points`, which may lie outside the space, count toward what can be estimated."""
         return replace(self, anchors=torch.cat([self.anchors, points.to(self.anchors)]))
 
+    def with_few_settings(self) -> "Regression":
+        """Keep the anchors at the commonest settings of the factors that are dear to change."""
+        if not self.model.dear_columns:
+            return self
+        setting = distinct(self.anchors[:, self.model.dear_columns])[1]
+        commonest = setting.bincount().argsort(descending=True, stable=True)[:_FEW_SETTINGS]
+        return replace(self, anchors=self.anchors[torch.isin(setting, commonest)], is_thinned=True)
+
     def basis(self, values: Tensor | None = None) -> Basis:
         """Whiten the model at (k, m) parameter `values`, zooming in on its narrow features."""
         if self.space.size is not None:
@@ -113,7 +123,7 @@ class Regression:
 
     def _zoomed(self, basis: Basis) -> Basis:
         generator, calm, values = np.random.default_rng(0), 0, basis.values
-        if basis.leverage.max() < _CONCENTRATED:
+        if basis.leverage.max() < _CONCENTRATED or (self.is_thinned and not basis.null.any()):
             return basis
         # An old run far outside has all the leverage there is, and marks no feature of the space.
         strays = (~self.space.contains(self.anchors)).nonzero()[:, 0]
@@ -146,7 +156,8 @@ class Regression:
 
     def scoring_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a basis that is only good for scoring designs on `points`."""
-        sample = self.anchors[:: max(1, len(self.anchors) // _LIGHT_ANCHORS)]
+        sample = self.with_few_settings().anchors
+        sample = sample[:: max(1, len(sample) // _LIGHT_ANCHORS)]
         basis = self.light_basis(values, torch.cat([points, sample]))
         return self.with_anchors(points).basis(values) if basis.null.any() else basis
 

@@ -1,5 +1,6 @@
 """The worst case of an objective over a box of parameters."""
 
+import contextlib
 import functools
 import math
 
@@ -206,11 +207,10 @@ class WorstCase(Minimum):
         return self._adversary.is_unsure
 
     def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
-        try:
+        with contextlib.suppress(OutOfTimeError), clock.dispensable():
             return self._extended(points, weights, thorough)
-        except OutOfTimeError:
-            # The clock has stopped, which marks the value as provisional.
-            return self
+        # The clock has stopped, which marks the value as provisional.
+        return self
 
     def _extended(self, points: Tensor, weights: Tensor, thorough: bool) -> Objective:
         adversary, optima = self._adversary, self._adversary.optima

@@ -21,6 +21,9 @@ from ..tensors import as_number
 # seconds, or this share of the limit if that is longer.
 _GRACE, _GRACE_SHARE = 1.0, 0.1
 
+# Work that the answer can do without gets this many seconds to end by itself.
+_LAST_CALL = 0.2
+
 Output = TypeVar("Output")
 
 
@@ -56,6 +59,7 @@ class _Phase(NamedTuple):
     clock: Clock
     end: float = math.inf
     is_overtime: bool = False
+    is_dispensable: bool = False
 
     @property
     def deadline(self) -> float:
@@ -109,7 +113,7 @@ def within(share: float) -> contextlib.AbstractContextManager[Clock]:
 
 def overtime() -> contextlib.AbstractContextManager[Clock]:
     """Let a block run until the cutoff or, if it has only a share of the time, halfway there."""
-    clock, end, _ = _phase()
+    clock, end, *_ = _phase()
     return _entered(_Phase(clock, (end + clock.cutoff) / 2, is_overtime=True))
 
 
@@ -163,9 +167,25 @@ def warn_once(message: str) -> None:
         warnings.warn(message, DesignWarning, stacklevel=2)
 
 
+class _Abandoned(BaseException):
+    """Like Ctrl-C, it passes every handler of errors on its way out."""
+
+
 @contextmanager
-def interruptible() -> Iterator[None]:
-    """End a block at Ctrl-C, and go on after it. A second Ctrl-C is raised."""
+def dispensable() -> Iterator[None]:
+    """Run a block that the answer can do without, and that `checkpoint` may therefore end."""
+    with contextlib.suppress(_Abandoned), _entered(_phase()._replace(is_dispensable=True)):
+        yield
+
+
+def checkpoint() -> None:
+    """Leave a dispensable block if its time is up. For a long call that has no partial answer."""
+    if _phase().is_dispensable and should_stop(-_LAST_CALL):
+        raise _Abandoned
+
+
+@contextmanager
+def _until_interrupt() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
@@ -174,9 +194,16 @@ def interruptible() -> Iterator[None]:
         current().interrupt()
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """End a dispensable block at Ctrl-C too, and go on after it. A second Ctrl-C is raised."""
+    with _until_interrupt(), dispensable():
+        yield
+
+
 def insist(work: Callable[..., Output], *arguments: Any) -> Output:
     """Do work that no answer can go without: in overtime, and after Ctrl-C once more."""
     with overtime():
-        with interruptible():
+        with _until_interrupt():
             return work(*arguments)
         return work(*arguments)

@@ -4,6 +4,7 @@ The sensitivity, the worst point of G and the worst parameters of a maximin crit
 here. Each is scaled so that its highest values are near 1.
 """
 
+import contextlib
 import enum
 import functools
 import itertools
@@ -109,23 +110,25 @@ class Maximizer:
             scored = known if torch.equal(known.points, listed) else _scored(function, listed)
             peaks = scored.highest(_REMEMBERED)
             return Maximum(peaks, float(peaks.values[0]), Method.ENUMERATED)
-        seeds, plain, function = known, function, self._terrain.climbable(function, self._space)
-        if thorough:
-            seeds = Peaks.joined(known, self._corners(function), self._fresh(function, starts))
-        given = len(starts)
-        starts, resting = self._recall(function, starts, thorough)
-        peaks = self._climb(function, seeds, starts, accuracy, thorough)
-        if thorough:
-            if (on_faces := self._on_faces(function, accuracy, given)) is not None:
-                peaks = Peaks.merged(peaks, on_faces)
-            if on_faces is None or not self._polynomial:
-                peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
-            peaks = self._finish(function, peaks, accuracy)
-        if self._terrain.breaks is not None:
-            places = self._terrain.settled(
-                plain, peaks.points[: self._finished(given)], self._space
-            )
-            peaks = Peaks.ranked(places, plain(places))
+        peaks, resting, given = known.highest(_CHECKED), known.highest(0), len(starts)
+        # Where the clock ends a stage, the peaks of the one before stand.
+        with clock.dispensable() if len(peaks.values) else contextlib.nullcontext():
+            seeds, plain, function = known, function, self._terrain.climbable(function, self._space)
+            if thorough:
+                seeds = Peaks.joined(known, self._corners(function), self._fresh(function, starts))
+            starts, resting = self._recall(function, starts, thorough)
+            peaks = self._climb(function, seeds, starts, accuracy, thorough)
+            if thorough:
+                if (on_faces := self._on_faces(function, accuracy, given)) is not None:
+                    peaks = Peaks.merged(peaks, on_faces)
+                if on_faces is None or not self._polynomial:
+                    peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
+                peaks = self._finish(function, peaks, accuracy)
+            if self._terrain.breaks is not None:
+                places = self._terrain.settled(
+                    plain, peaks.points[: self._finished(given)], self._space
+                )
+                peaks = Peaks.ranked(places, plain(places))
         most = max(_THOROUGH_CELLS, self._screened(given))
         self._memory = _near_top(Peaks.merged(peaks, resting), _SAME_PEAK).points[:most]
         top = float(peaks.values[0])
