@@ -166,6 +166,22 @@ class Layout:
             other, strata=tuple(replace(b, labels=a.labels + b.labels) for a, b in pairs)
         )
 
+    def in_order(self, points: np.ndarray) -> np.ndarray:
+        """Return the order that sorts the runs in each block, and the blocks of each size.
+
+        With covariates or several strata the runs stay, since their places differ in other ways.
+        """
+        order = np.arange(len(points))
+        if self.covariates or len(self.strata) != 1:
+            return order
+        codes, settings = self.strata[0].codes, points.tolist()
+        sizes = np.bincount(codes)
+        for size in np.unique(sizes):
+            blocks = [np.flatnonzero(codes == code) for code in np.flatnonzero(sizes == size)]
+            inside = [sorted(rows, key=settings.__getitem__) for rows in blocks]
+            order[np.array(blocks)] = sorted(inside, key=lambda rows: points[rows].tolist())
+        return order
+
     def shuffled(self, points: np.ndarray, factors: Factors, seed: Any) -> np.ndarray:
         """Return a random order of the runs that keeps every block together.
 

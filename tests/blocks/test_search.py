@@ -261,3 +261,14 @@ def test_the_best_sheet_need_not_lie_over_the_best_on_the_grid():
     matrix = information(quadratic(known)[:, 1:], result.to_frame(), block=math.inf) / 12
     centred = (moments - np.outer(moments[0], moments[0]))[1:, 1:]
     assert result.value <= np.trace(np.linalg.solve(matrix, centred))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_runs_and_equal_blocks_come_sorted(seed):
+    blocks = td.Blocks([2, 3, 2], ratio=math.inf)
+    sheet = td.optimal_design("x", td.Levels({"x": [-1, 1]}), blocks=blocks, seed=seed).to_frame()
+    assert sheet.block.tolist() == [1, 1, 2, 2, 2, 3, 3]
+    assert sheet.x.tolist() in ([-1, 1, -1, -1, 1, -1, 1], [-1, 1, -1, 1, 1, -1, 1])
+    plots = td.Blocks(4, hold="oven")
+    sheet = td.optimal_design("oven + time", OVEN, runs=8, blocks=plots, seed=seed).to_frame()
+    assert sheet.oven.tolist() == [150] * 4 + [250] * 4 and sheet.time.tolist() == [10, 60] * 4

@@ -115,6 +115,8 @@ def best_blocked_sheet(
     if (finer := _with_adequate_rule(problem, best, tolerance)) is not problem:
         with clock.interruptible(), clock.within(1 - _BOUND_TIME):
             best = BlockSearch(finer, rules, template, generator).polished(best)
+    if plan.old == 0:
+        best = best[plan.layout.in_order(best.cpu().numpy()).tolist()]
     return without_proof(_certified(finer, best, tolerance, generator), prove)
 
 
