@@ -118,9 +118,9 @@ def extension_table(histories: dict[tuple[str, str], list[td.History]]) -> str:
             f"{row.flow:.3f}",
             f"{np.median(equal):.4f}, {equal[loss(row, equal).argmax()]:.4f}",
             str((loss(row, equal.round(3)) <= loss(row, row.flow)).sum()),
-            f"{times['annealed']:.0f}",
+            f"{times['annealed']:.1f}",
             ", ".join(f"{gap:.0e}" if gap > 1e-6 else "< 1e-06" for gap in gaps),
-            f"{times['weighted']:.0f}",
+            f"{times['weighted']:.1f}",
         ]
         lines.append("| " + " | ".join(cells) + " |")
     return "\n".join(lines)
