@@ -205,3 +205,12 @@ def test_g_on_a_ball_reaches_the_number_of_parameters(factors):
     result = td.optimal_design("quadratic", td.Ball(factors), "G")
     assert result.value == pytest.approx((factors + 1) * (factors + 2) / 2, rel=1e-6)
     assert result.design.weights.min() > 1e-9
+
+
+def test_the_search_reaches_the_far_end_of_a_short_edge():
+    # The constraint cuts an edge just beside a corner, where the sensitivity has no slope.
+    box = td.Box([(-1.41663, 0.85703), (-0.74564, 1.03861), (-0.94001, 1.70171)])
+    space = box.where("0.76*x1 + 0.86*x2 + 0.38*x3 <= 0.49")
+    result = td.optimal_design("(x1 + x2 + x3)^2", space, tolerance=1e-2, prove=False)
+    end = [(0.49 - 0.86 * 1.03861 - 0.38 * 1.70171) / 0.76, 1.03861, 1.70171]
+    assert result.sensitivity([end]).item() * result.efficiency_bound <= 1 + 1e-9

@@ -305,7 +305,19 @@ class Constrained(Space):
         return self if twin.base is self.base else twin
 
     def coordinate_jumps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """A jump that crosses a constraint is both pushed back inside, and stopped where it does.
+
+        The second finds the far end of an edge, which no gradient need lead to.
+        """
         jumps, owner = self.base.coordinate_jumps(points)
+        if self.size is None and len(jumps):
+            (normals, slack), steps = self._own_faces(points), jumps - points[owner]
+            rates = (normals[owner] @ (steps / self.scale.to(points))[..., None])[..., 0]
+            share = (slack[owner] / rates).where(rates > 0, 1.0).amin(1)
+            keeps_levels = (steps[:, self.discrete.to(points.device)] == 0).all(1)
+            cut = ((share > _ROUNDING) & (share < 1) & keeps_levels).nonzero()[:, 0]
+            stopped = self.base.slide_within(points[owner[cut]], share[cut, None] * steps[cut])
+            jumps, owner = torch.cat([jumps, stopped]), torch.cat([owner, owner[cut]])
         moved, feasible = self._descend(jumps, jumps)
         return moved[feasible], owner[feasible]
 
