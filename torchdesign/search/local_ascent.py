@@ -133,16 +133,20 @@ def newton_climb(
         promised[live] = promise
         if not going.any():
             break
-        push = (stencil.displacement(move[stencil.owner, stencil.axis]) * scale)[going]
+        components = move[stencil.owner, stencil.axis]
+        push = (stencil.displacement(components) * scale)[going]
         live, here = live[going], here[going]
         trials = space.slide_within(here, push)
         reached, gradient = value_and_gradient(function, trials)
         failed = (~(reached > values[live])).nonzero()[:, 0]
         if len(failed):
-            pushes = (fractions[:, None, None] * push[failed]).flatten(0, 1)
-            shorter = space.slide_within(here[failed].repeat(len(fractions), 1), pushes)
+            # Beyond a face that is very near, every longer step is bent off its course.
+            room = stencil.room(components)[going][None, failed]
+            shares = torch.cat([fractions[:, None].expand(-1, len(failed)), room])
+            pushes = (shares[..., None] * push[failed]).flatten(0, 1)
+            shorter = space.slide_within(here[failed].repeat(len(shares), 1), pushes)
             heights, slopes = value_and_gradient(function, shorter)
-            choice = heights.view(len(fractions), -1).argmax(0) * len(failed) + indices(
+            choice = heights.view(len(shares), -1).argmax(0) * len(failed) + indices(
                 len(failed), live
             )
             trials[failed], reached[failed], gradient[failed] = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..spaces.base import Space
+from ..spaces.base import ON_FACE, Space
 from ..tensors import indices
 
 # A point whose ascent leaves a face by less than this share of its gradient stays on the face.
@@ -91,11 +91,20 @@ class Stencil(NamedTuple):
         pull = (self.spread(self.slopes(ascent))[:, None] @ vectors)[:, 0].abs()
         return (vectors * torch.maximum(values.abs(), pull / _TRUST)[:, None]) @ vectors.mT
 
-    def first_faces(self, components: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the first face that each point would cross: rates (q, j) and distances (j,)."""
-        approach = torch.zeros_like(self.slack).index_add_(
+    def _approach(self, components: Tensor) -> Tensor:
+        return torch.zeros_like(self.slack).index_add_(
             0, self.owner, self.rates * components[:, None]
         )
+
+    def room(self, components: Tensor) -> Tensor:
+        """Return the (n,) shares of a step, at most 1, after which each point meets a new face."""
+        approach = self._approach(components)
+        crossed = (approach > self.slack) & (self.slack > ON_FACE)
+        return (self.slack / approach).where(crossed, 1.0).amin(1)
+
+    def first_faces(self, components: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the first face that each point would cross: rates (q, j) and distances (j,)."""
+        approach = self._approach(components)
         crossed = approach > self.slack * (1 + 1e-9) + 1e-14
         face = torch.where(crossed, self.slack / approach, 1.0).argmin(1)
         point = crossed.any(1).nonzero()[:, 0]
