@@ -102,8 +102,13 @@ class ColumnGeneration:
         """Maximise the sensitivity in the first phase that still has points to offer."""
         while True:
             guide = self._move(state) if may_move and self._climbs else state
-            if guide is not state and self._certifies:
-                # Points that have come to rest are their own peaks, and need no quick search.
+            if (
+                self._certifies
+                and self._climbs
+                and (guide is not state or self._schedule.has_tightened)
+            ):
+                # Points that have come to rest are their own peaks, and those that were only
+                # weighed again have been climbed from. Neither need a quick search.
                 columns = Columns(
                     guide, self._search.scattered(guide.expansion.gradient).highest(1)
                 )

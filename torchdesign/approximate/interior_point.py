@@ -56,7 +56,7 @@ class InteriorPoint:
             step, promise = system.solve(mu)
             if self._smooth and promise < _CENTRAL * mu and mu > final:
                 # Without kinks mu is not in the Hessian, so this step can aim lower already.
-                mu = max(_FAST_FALL * mu, final, min(mu, 0.3 * (state.gap() - mu)))
+                mu = max(min(_FAST_FALL * mu, promise), final, min(mu, 0.3 * (state.gap() - mu)))
                 step, promise = system.solve(mu)
             if moves is not None:
                 step, promise = self._stop_at_faces(system, moves, step, promise, mu)

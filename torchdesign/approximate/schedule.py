@@ -17,6 +17,8 @@ class Schedule:
     first_gap: float = 0.1
     #: Set by the round that moves the support.
     has_moved: bool = False
+    #: Whether the last round kept its points, and asked only for more accurate weights.
+    has_tightened: bool = False
     #: Below this gap a thorough search checks the quick ones, though the target is still far.
     check_below: float = 0.0
     #: Rounds in which the dual may have gone in circles.
@@ -52,6 +54,7 @@ class Schedule:
         """Prepare for a support that has just had points added at this `gap`."""
         accuracy = min(TUNING.accuracy_share * gap, TUNING.first_accuracy)
         self.accuracy = max(accuracy, target / 2 / (1 + self._idle))
+        self.has_tightened = False
         self.barrier = max(TUNING.barrier_share * min(gap, 1.0), self.accuracy, least_barrier)
 
     def note(self, gap: float, level: float, target: float) -> None:
@@ -80,6 +83,7 @@ class Schedule:
             return False
         wanted = target / 2 * state.gap() / gap
         self.barrier, self.accuracy = self.accuracy / 10, min(wanted, self.accuracy / 2)
+        self.has_tightened = True
         return True
 
     def plan_check(self, quick: float, thorough: float) -> None:

@@ -40,9 +40,14 @@ def _shorten(problem: Problem, design: Particles, floor: float, is_polished: boo
         if _is_unbalanced(problem, design, trial, floor):
             continue
         trial = merge(problem, trial, radius)
+        is_whole = len(trial.points) == len(design.points)
         trial = reduce(problem, trial) if problem.size <= MAX_REDUCED else trial
-        if is_polished and problem.objective.is_smooth and len(trial.points) == len(design.points):
-            return design
+        if is_polished and is_whole and problem.objective.is_smooth:
+            # Reducing keeps M, and so the polish.
+            if len(trial.points) == len(design.points):
+                return design
+            if problem.score(trial) >= floor:
+                return trial
         trial, level = _polish(problem, trial, floor, radius, negligible)
         if level >= floor:
             return trial
@@ -87,9 +92,11 @@ def _polish(
     if pencil_of(problem) is not None:
         # New weights are far cheaper than new positions, and often enough.
         weighed = weigher(problem).run(design, floor - level, _ROUGH_POLISH).design
-        weighed = _without_light(weighed, negligible)
-        if (reached := problem.score(weighed)) >= floor:
-            return weighed, reached
+        heavy = _without_light(weighed, negligible)
+        if (reached := problem.score(heavy)) >= floor:
+            return heavy, reached
+        if len(heavy.points) < len(weighed.points) and problem.score(weighed) >= floor:
+            return _polish(problem, heavy, floor, radius, negligible)
     move = problem.space.size is None and (
         small or (level < floor and design.points.numel() <= 4 * _MAX_POLISHED)
     )

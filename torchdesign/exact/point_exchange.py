@@ -5,6 +5,7 @@ tabu, even when it loses, which walks out of the local optima where a plain exch
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..certify.solution import Solution
 from ..objectives.directions import Directions
 from ..objectives.problem import Problem
 from ..runtime import clock
-from ..tensors import CHUNK, indices
+from ..tensors import CHUNK, distinct, indices
 from .gains import (
     RIDGE,
     SHORTLIST,
@@ -112,7 +113,8 @@ class Exchange:
     ) -> tuple[Tensor, Tensor]:
         """Return the best design that each search met, and its log information.
 
-        Stops after `steps`, after `patience` steps with no new record, or at the `goal`.
+        Stops after `steps`, after `patience` steps with no new record, or at the `goal`. The more
+        starts have led to the record, the likelier it is to stand, and the more a step counts.
         """
         objective, counts = self._problem.objective, counts.clone()
         best, levels = counts.clone(), counts.new_full((len(counts),), -torch.inf)
@@ -122,7 +124,8 @@ class Exchange:
             self._random(steps, 2, len(counts), 1)
             * counts.new_tensor([6, self._present / 4])[:, None, None]
         )
-        record, since = -torch.inf, 0
+        record, since, origin = -torch.inf, 0.0, distinct(counts)[1]
+        votes = 1 / origin.bincount()[origin]
         for step in range(steps):
             if step % 16 == 0:
                 matrix = self.matrices(counts)
@@ -134,7 +137,8 @@ class Exchange:
             best = torch.where((reached > levels + TIE)[:, None], counts, best)
             levels = torch.maximum(levels, reached)
             top = float(levels.max())
-            record, since = (top, 0) if top > record + TIE else (record, since + 1)
+            since += math.sqrt(max(float(votes[levels >= top - TIE].sum()), 1.0))
+            record, since = (top, 0.0) if top > record + TIE else (record, since)
             if since > patience or record >= goal or clock.should_stop():
                 break
             leaving, entering, possible = self._choose(

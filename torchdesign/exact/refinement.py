@@ -16,13 +16,14 @@ from .restrictions import Rules
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3)
 # Newton's method, and the solver that keeps distances, take this many coordinates at most.
 _MAX_NEWTON, _MAX_SPACED = 600, 240
-# Gradient steps that stand in for Newton's method beyond that.
-_SETTLING_STEPS = 60
+# The most gradient steps of a flow.
+_STEPS = 60
 
 
-def flow(problem: Problem, points: Tensor, weights: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def flow(problem: Problem, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Let (b, n, d) designs with shared (n,) weights flow uphill; return them and their levels."""
-    objective = problem.objective
+    # A design that overtakes the best does so within about a step for each coordinate.
+    objective, patience = problem.objective, points[0].numel()
 
     def matrices(designs: Tensor) -> Tensor:
         features = problem.features(designs.flatten(0, 1)).unflatten(1, designs.shape[:2])
@@ -34,7 +35,14 @@ def flow(problem: Problem, points: Tensor, weights: Tensor, steps: int) -> tuple
             return objective.smoothed(matrices(designs), smoothing)
 
         if not clock.should_stop():
-            points = climb(level, points, problem.space, tolerance=1e-6 * smoothing, steps=steps)[0]
+            points = climb(
+                level,
+                points,
+                problem.space,
+                tolerance=1e-6 * smoothing,
+                steps=_STEPS,
+                patience=patience,
+            )[0]
     return points, objective.log_information(matrices(points))[:, 0]
 
 
@@ -50,7 +58,7 @@ def settle(problem: Problem, design: Particles) -> Particles:
                 .design
             )
         else:
-            moved = flow(problem, trial.points[None], trial.weights, _SETTLING_STEPS)[0]
+            moved = flow(problem, trial.points[None], trial.weights)[0]
             trial = Particles(moved[0], trial.weights)
         trial = merge(problem, trial, 1e-5)
         for tidied in (snap(problem, trial), trial):

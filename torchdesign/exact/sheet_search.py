@@ -34,8 +34,8 @@ _DESIGNS, _FLOWING = 32, 8
 _RULED_ROUNDS = (2.0, 0.3, 0.3, 0.3, 0.3)
 # A round that gains less log information than this is the last, without kinks and with them.
 _SMOOTH_GAIN, _KINKED_GAIN = 1e-3, 1e-5
-# Gradient steps of one flow, and the entries of features that all its designs may hold.
-_FLOW_STEPS, _FLOW_BUDGET = 60, 2e5
+# The entries of features that all the designs of one flow may hold.
+_FLOW_BUDGET = 2e5
 # Designs with more runs than this flow as distinct points with counts, and not run by run.
 _MAX_SEPARATE = 300
 # A design this close to the approximate optimum, in log information, cannot be improved usefully.
@@ -246,7 +246,7 @@ class SheetSearch:
         problem, space = self._problem, self._space
         if self._runs > _MAX_SEPARATE:
             points, weights = designs[0]
-            moved = flow(problem, points[None], weights, _FLOW_STEPS)[0]
+            moved = flow(problem, points[None], weights)[0]
             return [Particles(moved[0], weights), designs[0]]
         affordable = int(_FLOW_BUDGET / (self._runs * problem.cost))
         count = max(2, min(_FLOWING, affordable))
@@ -258,7 +258,7 @@ class SheetSearch:
         if fresh and extra and not space.discrete.any():
             drawn = space.draw_points(extra * self._runs, self._generator)
             runs = torch.cat([runs, drawn.to(runs).view(extra, self._runs, -1)])
-        runs, levels = flow(problem, runs, Particles.equal(runs[0]).weights, _FLOW_STEPS)
+        runs, levels = flow(problem, runs, Particles.equal(runs[0]).weights)
         order = levels.argsort(descending=True, stable=True)
         return [*map(Particles.equal, runs[order[:count]]), designs[0]]
 

@@ -11,8 +11,8 @@ from ..tensors import CHUNK
 from .bounding import Bounder, Bounds
 from .boxes import Boxes, by_cases
 
-# Boxes in one pass, at most. A few boxes are cut up to so many times before the next pass.
-_BATCH, _MOST_CUTS = 4096, 7
+# Boxes in one pass, at most.
+_BATCH = 4096
 # Numbers that the waiting boxes may hold (0.25 GB). Beyond that, the lower half is given up.
 _MEMORY = 2**25
 # Centres of one pass that are tried as higher points.
@@ -137,8 +137,9 @@ class BranchAndBound:
         blame += 1e-3 * blame.max(1, keepdims=True) * shares / shares.max(1, keepdims=True)
         blame = np.where(is_blind[:, None], shares + cover.is_discrete, blame + 1e-300)[rest]
         boxes = boxes.take(rest)
+        # A few boxes are cut many times, until they cost as much as the pass itself.
         affordable = min(self._batch, self._bounder.overhead / self._bounder.cost)
-        for _ in range(int(np.clip(np.log2(affordable / max(len(blame), 1)), 1, _MOST_CUTS))):
+        for _ in range(max(1, int(math.log2(affordable / max(len(blame), 1))))):
             is_open = boxes.high > boxes.low
             whole = ~is_open.any(1)
             parts.append(boxes.take(whole))

@@ -1,5 +1,6 @@
 """Local ascent from many starts at once."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,8 @@ Function = Callable[[Tensor], Tensor]
 
 # The first step and the longest, in unit coordinates.
 _FIRST_STEP, _LONGEST_STEP = 0.02, 2.0
+# A new highest value must beat the last by so many tolerances.
+_RECORD = 1e3
 # Spacing of the differences of gradients that give a Hessian.
 _SPACING = 1e-6
 # A Newton step that promises less than this share of the way to the best value leads nowhere.
@@ -57,12 +60,13 @@ def climb(
     *,
     tolerance: float,
     steps: int,
+    patience: float = math.inf,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run a projected gradient ascent with a Barzilai-Borwein step size for each start.
 
     `starts` is (b, d), or (b, n, d) for sets of points. A start stops once a step promises less
-    than `tolerance`. Returns the points, their values, and which
-    starts were still climbing at the end.
+    than `tolerance`, and all stop once the highest value has stood for `patience` steps. Returns
+    the points, their values, and which starts were still climbing at the end.
     """
     scale = space.scale.to(starts)
 
@@ -75,23 +79,27 @@ def climb(
     values, ascent = measure(points)
     rate = _FIRST_STEP / ascent.abs().amax(1).clamp_min(TINY)
     live = indices(len(points), points)
-    here, height = points, values
+    here, height, record, since = points, values, -math.inf, 0
     for _ in range(steps):
+        top = float(values.max())
+        record, since = (top, 0) if top > record + _RECORD * tolerance else (record, since + 1)
         rate = torch.minimum(rate, _LONGEST_STEP / ascent.abs().amax(1).clamp_min(TINY))
         going = (rate * ascent.square().sum(1) > tolerance).nonzero()[:, 0]
         if len(going) < len(live):
             live, here, height, ascent, rate = (
                 t[going] for t in (live, here, height, ascent, rate)
             )
-        if len(live) == 0 or clock.should_stop():
+        if len(live) == 0 or since >= patience or clock.should_stop():
             break
         push = (rate[:, None] * ascent).view_as(here) * scale
         trial = space.slide_within(here.flatten(0, -2), push.flatten(0, -2)).view_as(here)
         reached, slope = measure(trial)
         step = ((trial - here) / scale).flatten(1)
         promised, better = (step * ascent).sum(1), reached > height
-        bend = promised - (step * slope).sum(1)
-        onward = torch.where(bend > 0, step.square().sum(1) / bend, 4 * rate)
+        # The shorter of the two Barzilai-Borwein steps is refused less often.
+        turn = (ascent - slope) * (step != 0)
+        bend = (step * turn).sum(1)
+        onward = torch.where(bend > 0, bend / turn.square().sum(1), 4 * rate)
         # After a failure, aim at the top of the parabola through what was seen.
         back = (promised / (2 * (promised + height - reached))).nan_to_num(0.0).clamp(0.02, 0.5)
         rate = torch.where(better, onward, back * rate)
