@@ -25,6 +25,7 @@ UNARY = {
     "logit": lambda a: mp.log(a / (1 - a)),
     "normal_cdf": mp.ncdf,
     "LogNormalCdf": lambda a: mp.log1p(-mp.ncdf(-a)) if a > 0 else mp.log(mp.ncdf(a)),
+    "Inverse": lambda a: 1 / a,
     "lgamma": mp.loggamma,
     "Digamma": mp.digamma,
     "Trigamma": lambda a: mp.psi(1, a),

@@ -25,13 +25,14 @@ _DRIFT = 0.02
 class Moves(NamedTuple):
     """The q free directions of the particles, with the derivatives along them.
 
-    `slopes` and `stiffness` are those of the sensitivity for the supporting `matrix`, whose
-    gradient in the points is `gradient`.
+    `slopes`, `curvature` and `stiffness` are those of the sensitivity for the supporting `matrix`,
+    whose gradient in the points is `gradient`.
     """
 
     stencil: Stencil
     derivatives: Tensor
     slopes: Tensor
+    curvature: Tensor
     stiffness: Tensor
     matrix: Tensor
     gradient: Tensor
@@ -57,11 +58,14 @@ class Moves(NamedTuple):
         both = torch.cat([points, stencil.probes])
         (features, gradient), count = measure(both), len(points)
         ascent, probed = uphill(space, both, gradient).tensor_split([count])
-        owner, axis, stiffness = stencil.owner, stencil.axis, stencil.stiffness(ascent, probed)
+        owner, axis, curvature = stencil.owner, stencil.axis, stencil.curvature(ascent, probed)
         derivatives = (features[:, count:] - features[:, owner]) / stencil.lengths[:, None, None]
-        blocks = stiffness[owner[:, None], axis[:, None], axis] * (owner[:, None] == owner)
+        blocks = torch.stack([curvature, stencil.stiffness(ascent, curvature)])
+        curvature, stiffness = blocks[:, owner[:, None], axis[:, None], axis] * (
+            owner[:, None] == owner
+        )
         slopes = stencil.slopes(gradient[:count] * space.scale.to(points))
-        return cls(stencil, derivatives, slopes, blocks, matrix, gradient[:count])
+        return cls(stencil, derivatives, slopes, curvature, stiffness, matrix, gradient[:count])
 
 
 class Duals(NamedTuple):
@@ -154,8 +158,15 @@ class NewtonSystem:
             hessian.diagonal()[:count] += duals.bounds / weights
         if moves is not None:
             owned = weights[moves.stencil.owner]
-            hessian[count:, count:] += owned[:, None] * moves.stiffness
             hessian.diagonal()[count:] += damping * problem.share * owned
+            if duals.bounds is None:
+                # Runs of fixed weight need not sit at peaks, so only the whole need be definite.
+                factor, failed = torch.linalg.cholesky_ex(
+                    hessian + owned[:, None] * moves.curvature
+                )
+                if not failed:
+                    return factor
+            hessian[count:, count:] += owned[:, None] * moves.stiffness
         return factorize(hessian)
 
     def solve(

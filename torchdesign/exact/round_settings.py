@@ -20,6 +20,8 @@ _ALLOWED = 9.99e-4
 _FINEST = 1e-3
 # Sheets with more coordinates than this get no advice.
 _MAX_COORDINATES = 4000
+# Entries of features up to which one call of the model costs little more for many sheets.
+_AT_ONCE = 2**16
 # Settings that differ by this share of their factor's range print alike.
 _ALIKE = 2e-6
 
@@ -93,13 +95,28 @@ def _coarsest(
         return moved is not None and _will_do(sheet, rules, moved, confirm=False)
 
     rungs = range(max(map(len, ladders.values())))
-    even = ({name: own[min(rung, len(own) - 1)] for name, own in ladders.items()} for rung in rungs)
-    steps = next(filter(will_do, even), None)
+    even = [{name: own[min(rung, len(own) - 1)] for name, own in ladders.items()} for rung in rungs]
+    steps = next(filter(will_do, _hopeful(sheet, even)), None)
     for name, own in ladders.items() if len(ladders) > 1 else ():
         if steps is not None:
             trials = [steps | {name: step} for step in own if step > steps[name]]
-            steps = next(filter(will_do, trials), steps)
+            steps = next(filter(will_do, _hopeful(sheet, trials)), steps)
     return steps
+
+
+def _hopeful(sheet: Solution, trials: list[dict[str, float]]) -> list[dict[str, float]]:
+    """Drop the steps that plainly lose too much, where one call of the model can try them all."""
+    problem, (points, weights) = sheet.problem, sheet.design
+    factors, count = problem.space.factors, len(trials)
+    if count < 2 or count * len(points) * problem.cost > _AT_ONCE or factors.sampling is not None:
+        return trials
+    steps = points.new_tensor([[[own.get(name, 0) for name in factors.names]] for own in trials])
+    moved = ((points / steps + 0.5).floor() * steps).where(steps > 0, points)
+    inside = problem.space.contains(moved.flatten(0, 1)).view(count, -1, 1).all(1, keepdim=True)
+    features = problem.features(problem.space.project(moved.where(inside, points).flatten(0, 1)))
+    matrices = problem.matrix(features.unflatten(1, (count, -1)).transpose(0, 1), weights)
+    levels = problem.objective.log_information(matrices)[:, 0]
+    return list(itertools.compress(trials, (levels > sheet.level - 2 * _ALLOWED).tolist()))
 
 
 def _with_given(rules: Rules, names: tuple[str, ...], steps: dict[str, float]) -> dict[str, float]:

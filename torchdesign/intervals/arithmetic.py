@@ -65,15 +65,11 @@ def multiply(a: Interval, b: Interval) -> Interval:
     return outward(_hull(a * b[0], a * b[1]))
 
 
-def _inverses(b: Interval) -> Interval:
-    """Return the inverses of the ends, in order; an end at zero is approached from inside."""
+def inverse(b: Interval) -> Interval:
+    """Return 1 / b; an end at zero is approached from inside."""
     inverses = -_DOWN_UP / (0.0 - _DOWN_UP * b)
-    return np.where((b[0] < 0) & (b[1] > 0) | (b[0] == b[1]) & (b[0] == 0), np.nan, inverses[::-1])
-
-
-def divide(a: Interval, b: Interval) -> Interval:
-    """Return a / b."""
-    return multiply(a, outward(_inverses(b)))
+    is_void = (b[0] < 0) & (b[1] > 0) | (b[0] == b[1]) & (b[0] == 0)
+    return outward(np.where(is_void, np.nan, inverses[::-1]))
 
 
 def magnitude(a: Interval) -> Interval:
@@ -98,7 +94,7 @@ def _widened(ends: Interval, error: float = ELEMENTARY) -> Interval:
 def whole_power(a: Interval, exponent: int) -> Interval:
     """Return a to a whole power."""
     if exponent < 0:
-        return outward(_inverses(whole_power(a, -exponent)))
+        return inverse(whole_power(a, -exponent))
     if exponent == 2:
         return square(a)
     return _widened((a if exponent % 2 else magnitude(a)) ** exponent)
@@ -192,7 +188,7 @@ SMOOTH: dict[str, Callable[..., Interval]] = {
     "Sub": subtract,
     "USub": negative,
     "Mult": multiply,
-    "Div": divide,
+    "Inverse": inverse,
     "Pow": power,
     "exp": exp,
     "log": log,

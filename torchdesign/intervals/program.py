@@ -132,11 +132,14 @@ class IntervalProgram:
         return place
 
     def _rewritten(self, node: Call) -> Node | None:
-        """Return an operation in terms of switches, which equal guards then share."""
+        """Return an operation in terms of switches and inverses, which others can then share."""
         a, b = node.arguments[0], node.arguments[-1]
         match _ALIASES.get(node.operation, node.operation):
             case "Gate" | "UAdd":
                 return b
+            case "Div":
+                # Slopes divide by the same few numbers again and again.
+                return Call("Mult", (a, Call("Inverse", (b,))))
             case "abs":
                 return Call("Absolute", (Call("Sign", (a,)), a))
             case "max":

@@ -18,7 +18,7 @@ Function = Callable[[Tensor], Tensor]
 # The first step and the longest, in unit coordinates.
 _FIRST_STEP, _LONGEST_STEP = 0.02, 2.0
 # A new highest value must beat the last by so many tolerances.
-_RECORD = 1e3
+_RECORD = 1e4
 # Spacing of the differences of gradients that give a Hessian.
 _SPACING = 1e-6
 # A Newton step that promises less than this share of the way to the best value leads nowhere.
@@ -96,10 +96,8 @@ def climb(
         reached, slope = measure(trial)
         step = ((trial - here) / scale).flatten(1)
         promised, better = (step * ascent).sum(1), reached > height
-        # The shorter of the two Barzilai-Borwein steps is refused less often.
-        turn = (ascent - slope) * (step != 0)
-        bend = (step * turn).sum(1)
-        onward = torch.where(bend > 0, bend / turn.square().sum(1), 4 * rate)
+        bend = promised - (step * slope).sum(1)
+        onward = torch.where(bend > 0, step.square().sum(1) / bend, 4 * rate)
         # After a failure, aim at the top of the parabola through what was seen.
         back = (promised / (2 * (promised + height - reached))).nan_to_num(0.0).clamp(0.02, 0.5)
         rate = torch.where(better, onward, back * rate)
@@ -128,7 +126,7 @@ def newton_climb(
             break
         ascent = uphill(space, here, gradient)
         probed = uphill(space, stencil.probes, value_and_gradient(function, stencil.probes)[1])
-        system = stencil.stiffness(ascent, probed)
+        system = stencil.stiffness(ascent, stencil.curvature(ascent, probed))
         floor = 1e-13 * system.abs().amax((1, 2), keepdim=True) + TINY
         slopes = stencil.spread(stencil.slopes(ascent))
         move = torch.linalg.solve_ex(system + floor * identity(space.dim, here), slopes).result

@@ -9,7 +9,7 @@ from .coordinate_ascent import hill_climb
 from .local_ascent import Function, climb, newton_climb
 from .peaks import Peaks
 
-# The most gradient steps before Newton's method, whose steps cost more with each factor.
+# The most gradient steps before Newton's method, each of whose steps costs several of them.
 _GRADIENT_STEPS = 12
 # Newton steps, and rounds of jumping and climbing again: in a quick search and in a thorough one.
 _QUICK, _THOROUGH = (3, 2), (25, 4)
@@ -47,11 +47,7 @@ def find_peaks(
     found = []
     for _ in range(rounds):
         points, values, unfinished = climb(
-            function,
-            starts,
-            space,
-            tolerance=accuracy / 10,
-            steps=min(2 * space.dim, _GRADIENT_STEPS),
+            function, starts, space, tolerance=accuracy / 10, steps=_GRADIENT_STEPS
         )
         unfinished[values.topk(min(len(values), _LEADERS)).indices] = True
         points[unfinished], values[unfinished] = newton(points[unfinished], space)

@@ -58,7 +58,8 @@ def spread_out(
         return indices(len(points), points)
     if space.dim == 1 and peaks_only:
         # On a line the neighbours are known, so the starts can be the local maxima themselves.
-        order = points[:, 0].argsort(stable=True)
+        # numpy sorts several times faster, and equal points need no order.
+        order = torch.from_numpy(points[:, 0].cpu().numpy().argsort()).to(points.device)
         order = order[values[order].diff(prepend=values.new_full((1,), torch.inf)).abs() > _FLAT]
         line = torch.nn.functional.pad(values[order], (1, 1), value=-torch.inf)
         tops = order[(line[1:-1] > line[:-2]) & (line[1:-1] >= line[2:])]

@@ -77,8 +77,8 @@ class Stencil(NamedTuple):
         """Return the (q,) components of an (n, d) unit-coordinate gradient."""
         return (ascent[:, None] @ self.frames)[self.owner, 0, self.axis]
 
-    def stiffness(self, ascent: Tensor, probed: Tensor) -> Tensor:
-        """Return each point's (d, d) curvature in its frame, made positive for a Newton ascent.
+    def curvature(self, ascent: Tensor, probed: Tensor) -> Tensor:
+        """Return minus each point's (d, d) Hessian in its frame.
 
         `ascent` (n, d) and `probed` (q, d) are the feasible gradients at the points and probes.
         """
@@ -87,7 +87,11 @@ class Stencil(NamedTuple):
         hessian[self.owner, self.axis] = (change[:, None] @ self.frames[self.owner])[:, 0]
         free = self.spread(torch.ones_like(self.lengths))
         hessian = hessian * free[:, None]
-        values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
+        return (hessian + hessian.mT) / -2
+
+    def stiffness(self, ascent: Tensor, curvature: Tensor) -> Tensor:
+        """Return the `curvature`, made positive for a Newton ascent."""
+        values, vectors = torch.linalg.eigh(curvature)
         pull = (self.spread(self.slopes(ascent))[:, None] @ vectors)[:, 0].abs()
         return (vectors * torch.maximum(values.abs(), pull / _TRUST)[:, None]) @ vectors.mT
 
