@@ -10,6 +10,7 @@ from ..errors import UntraceableError
 from ..intervals.program import Assumed
 from ..spaces.base import MAX_LISTED, Space
 from ..spaces.region import Region
+from .vectors import SMALL
 
 #: The switches that one box can assume.
 SLOTS = 3
@@ -127,6 +128,9 @@ class Cover:
         below = np.where(
             is_wide, np.sign(high) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high)), (low + high) / 2
         )
+        # Tiny coordinates take slower numbers and seldom need more cuts, so they are parted first.
+        spans_small = is_wide & (np.abs(below) < SMALL) & (np.abs(low + high) > _WIDE * SMALL)
+        below = np.where(spans_small, np.sign(high) * SMALL, below)
         is_last = (below <= low) | (below >= high)
         below, above = np.where(is_last, low, below), np.where(is_last, high, below)
         for column, levels in self._levels.items():
@@ -148,8 +152,11 @@ class Cover:
         edges = np.where((low <= 0) & (high >= 0), 0, ends)
         return np.where((high > low) & ~self.is_discrete, edges, np.nan)
 
-    def peeled(self, boxes: Boxes, axis: np.ndarray) -> Boxes:
-        """Part each box's edge along `axis` from the floating-point numbers on either side."""
+    def peeled(self, boxes: Boxes, axis: np.ndarray) -> tuple[Boxes, Boxes, np.ndarray]:
+        """Part each box's edge along `axis` from the floating-point numbers on either side.
+
+        Returns the edges, the boxes beside them, and the axis of each of those.
+        """
         rows = np.arange(len(axis))
         edge = self.edges(boxes)[rows, axis]
         before, at, after = (boxes.take(rows) for _ in range(3))
@@ -157,8 +164,9 @@ class Cover:
         at.low[rows, axis] = at.high[rows, axis] = edge
         at.is_edge[:] = True
         after.low[rows, axis] = np.nextafter(edge, math.inf)
-        parts = Boxes.joined([before, at, after])
-        return parts.take((parts.low <= parts.high).all(1))
+        beside = Boxes.joined([before, after])
+        exists = (beside.low <= beside.high).all(1)
+        return at, beside.take(exists), np.tile(axis, 2)[exists]
 
 
 def by_cases(boxes: Boxes, cases: np.ndarray) -> Boxes:

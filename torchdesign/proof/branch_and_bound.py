@@ -53,9 +53,12 @@ class BranchAndBound:
         """Make one pass, and say whether there is more to do and time for it."""
         if (self.boxes and not self._waiting) or clock.should_stop():
             return False
-        return self._examine(
-            self._divided(*self._highest()) if self.boxes else self._bounder.start()
-        )
+        if self.boxes:
+            return self._examine(self._divided(*self._highest()))
+        first = self._bounder.start()
+        # An interval needs no pass to show which side to cut.
+        is_interval = first.low.shape == (1, 1)
+        return self._examine(self._halved(first, np.ones((1, 1))) if is_interval else first)
 
     def _examine(self, boxes: Boxes) -> bool:
         """Bound the boxes, and keep those that are too high. Say whether there was time."""
@@ -126,9 +129,10 @@ class BranchAndBound:
         peelable = ~np.isfinite(blame) & ~np.isnan(cover.edges(boxes)) & (shares <= _NARROW)
         is_peeled = peelable.any(1) & ~has_cases & ~has_levels
         is_flat = (blame < 0).any(1) & ~is_open.any(1) & ~has_cases
+        edges, beside, axis = cover.peeled(boxes.take(is_peeled), peelable[is_peeled].argmax(1))
         parts = [
             by_cases(boxes.take(has_cases), bounds.cases[has_cases]),
-            cover.peeled(boxes.take(is_peeled), peelable[is_peeled].argmax(1)),
+            edges,
             boxes.take(is_flat),
         ]
         rest = ~(has_cases | is_peeled | is_flat)
@@ -136,8 +140,12 @@ class BranchAndBound:
         blame = np.maximum(blame, 0)
         blame += 1e-3 * blame.max(1, keepdims=True) * shares / shares.max(1, keepdims=True)
         blame = np.where(is_blind[:, None], shares + cover.is_discrete, blame + 1e-300)[rest]
-        boxes = boxes.take(rest)
-        # A few boxes are cut many times, until they cost as much as the pass itself.
+        blame = np.concatenate([blame, np.eye(len(cover.names))[axis]])
+        return Boxes.joined([*parts, self._halved(Boxes.joined([boxes.take(rest), beside]), blame)])
+
+    def _halved(self, boxes: Boxes, blame: np.ndarray) -> Boxes:
+        """Cut boxes across the sides most to blame: if few, until they cost as much as a pass."""
+        parts = []
         affordable = min(self._batch, self._bounder.overhead / self._bounder.cost)
         for _ in range(max(1, int(math.log2(affordable / max(len(blame), 1))))):
             is_open = boxes.high > boxes.low
@@ -146,5 +154,5 @@ class BranchAndBound:
             boxes, blame = boxes.take(~whole), np.where(is_open, blame, -1)[~whole]
             axis = blame.argmax(1)
             blame[np.arange(len(axis)), axis] /= 3
-            boxes, blame = cover.halved(boxes, axis), np.concatenate([blame, blame])
+            boxes, blame = self._cover.halved(boxes, axis), np.concatenate([blame, blame])
         return Boxes.joined([*parts, boxes])
