@@ -56,45 +56,47 @@ def pose(
     narrow features here.
     """
     regression = Regression.of(model, check_space(space))
-    options = (criterion, existing, runs, scored, prove, precision, fixed_blocks, scouts)
-    if regression.model.dear_columns and space.listed_points() is None:
-        with contextlib.suppress(OutOfTimeError), clock.within(_DEAR_TIME), clock.dispensable():
-            return _posed(regression, *options)
-        # Fewer anchors must not be taken to show that something cannot be estimated.
-        with contextlib.suppress(NotEstimableError):
-            problem = _posed(regression.with_few_settings(), *options)
-            if not any(basis.null.any() for basis in problem.objective.bases):
-                return problem
-    return _posed(regression, *options)
-
-
-def _posed(
-    regression: Regression,
-    criterion: Criterion,
-    existing: Design | None,
-    runs: int | None,
-    scored: Tensor | None,
-    prove: bool | None,
-    precision: Any,
-    fixed_blocks: bool,
-    scouts: bool,
-) -> Problem:
-    space, share = regression.space, 1.0
+    share = 1.0
     if existing is not None:
         assert existing.runs is not None and runs is not None
-        regression, share = regression.with_anchors(existing.points), runs / (runs + existing.runs)
+        share = runs / (runs + existing.runs)
     if precision is not None:
         assert runs is not None
         total = round(runs / share)
         regression = replace(regression, prior=functools.partial(precision_root, precision, total))
-    scout = Scout()
-    regression = replace(
-        regression, optimum=functools.partial(_local_optimum, existing, share), scout=scout.lost
-    )
-    if scored is not None and space.listed_points() is None:
-        regression = regression.with_anchors(scored[space.contains(scored)])
-    if fixed_blocks:
-        regression, prove = regression.within_fixed_blocks(), False
+    regression = replace(regression, optimum=functools.partial(_local_optimum, existing, share))
+
+    def posed(regression: Regression) -> Problem:
+        if existing is not None:
+            regression = regression.with_anchors(existing.points)
+        if scored is not None and space.listed_points() is None:
+            regression = regression.with_anchors(scored[space.contains(scored)])
+        if fixed_blocks:
+            regression = regression.within_fixed_blocks()
+        bound = _bound(regression, criterion, scored, False if fixed_blocks else prove, scouts)
+        return Problem(*bound, existing, share)
+
+    if regression.model.dear_columns and space.listed_points() is None:
+        with contextlib.suppress(OutOfTimeError), clock.within(_DEAR_TIME), clock.dispensable():
+            return posed(regression)
+        # Fewer anchors must not be taken to show that something cannot be estimated.
+        with contextlib.suppress(NotEstimableError):
+            problem = posed(regression.with_few_settings())
+            if not any(basis.null.any() for basis in problem.objective.bases):
+                return problem
+    return posed(regression)
+
+
+def _bound(
+    regression: Regression,
+    criterion: Criterion,
+    scored: Tensor | None,
+    prove: bool | None,
+    scouts: bool,
+) -> tuple[Regression, Objective]:
+    """Bind the criterion, and again with more anchors wherever those at hand miss something."""
+    space, scout = regression.space, Scout()
+    regression = replace(regression, scout=scout.lost)
     objective = criterion.bind_objective(regression)
     if scored is not None and objective.has_hidden_parameters:
         regression = regression.with_anchors(scored)
@@ -110,7 +112,7 @@ def _posed(
             break
         regression = regression.with_anchors(torch.cat(found))
         objective = criterion.bind_objective(regression)
-    return Problem(regression, objective, existing, share)
+    return regression, objective
 
 
 def _is_sampled(objective: Objective, is_unproved: bool) -> bool:

@@ -12,6 +12,7 @@ from ..exact.gains import (
     exchange_gains,
     exchange_smoothing,
     has_exact_gains,
+    has_ratio_gains,
     is_variance_sum,
 )
 from ..objectives.problem import Problem
@@ -38,9 +39,8 @@ class Information:
     """The log information of a sheet, whose M is that of its runs plus any prior precision."""
 
     def __init__(self, problem: Problem, runs: int) -> None:
-        objective, self._problem = problem.objective, problem
+        self._problem = problem
         self._smoothing = exchange_smoothing(problem, runs) / 10
-        self._is_ratio = objective.is_determinant and problem.scenarios == problem.responses == 1
         self.is_exact = has_exact_gains(problem) or is_variance_sum(problem)
         self._base = RIDGE * identity(problem.size, problem.regression.anchors)
         self._base = self._base + (0 if problem.base is None else problem.base)
@@ -52,7 +52,7 @@ class Information:
         problem, matrix = self._problem, matrix + self._base
         expansion = problem.objective.expand(matrix, self._smoothing)
         gains = functools.partial(exchange_gains, problem, matrix, 1, gradient=expansion.gradient)
-        if not self._is_ratio:
+        if not has_ratio_gains(problem):
             return expansion.smooth[:, 0], gains
         return expansion.smooth[:, 0], lambda forms: gains(forms).sub_(1).div_(problem.size)
 

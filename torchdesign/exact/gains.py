@@ -27,6 +27,11 @@ def has_exact_gains(problem: Problem) -> bool:
     return problem.objective.is_determinant and problem.responses == 1
 
 
+def has_ratio_gains(problem: Problem) -> bool:
+    """Say whether each of `exchange_gains` is the factor by which one determinant grows."""
+    return has_exact_gains(problem) and problem.scenarios == 1
+
+
 def is_variance_sum(problem: Problem) -> bool:
     """Say whether each of `exchange_gains` is a multiple of the true fall in a sum of variances."""
     objective = problem.objective
@@ -55,7 +60,7 @@ def exchange_gains(
     if gradient is None:
         gradient = problem.objective.expand(matrix, exchange_smoothing(problem, runs)).gradient
     # The gradient of one log determinant is a multiple of the inverse.
-    is_ratio = is_exact and problem.scenarios == 1
+    is_ratio = has_ratio_gains(problem)
     inverse = gradient * problem.size if is_ratio else torch.linalg.inv_ex(matrix).inverse
     inverse = inverse * (problem.share / runs)
     for form in forms:

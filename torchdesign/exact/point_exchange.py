@@ -25,6 +25,7 @@ from .gains import (
     exchange_gains,
     exchange_smoothing,
     has_exact_gains,
+    has_ratio_gains,
 )
 
 # The quadratic model does best with about this much: it then weighs the lowest pieces alone.
@@ -208,7 +209,7 @@ class Exchange:
         gains = self._gains(matrix, None, counts, present)
         if not self._is_exact:
             return gains.neg_().clamp_min_(-0.99).log1p_().neg_()
-        if self._problem.scenarios == 1:
+        if has_ratio_gains(self._problem):
             gains = gains.clamp_min_(1e-300).log_()
         return gains.div_(self._problem.size)
 

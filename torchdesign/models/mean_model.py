@@ -1,5 +1,6 @@
 """Models whose regression vector is the gradient of a mean, scaled by its noise."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -139,7 +140,7 @@ class MeanModel(Model):
     def means_at(self, points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (k, n, r) means at (k, m) parameters, and their (k, n, r, m) derivatives."""
         response, gradient = self._differentiate(points, values.detach())
-        if not torch.isfinite(gradient.detach().sum() + response.detach().sum()):
+        if not math.isfinite(gradient.detach().sum() + response.detach().sum()):
             gradient = self._mend(gradient, response, *_paired(points, values))
         shape = (len(values), len(points))
         return response.unflatten(0, shape), gradient.unflatten(0, shape)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -140,7 +141,7 @@ class Basis:
         values = None if self.values is None else self.values[scenarios]
         features = self._model.vectors_at(points, values, mean)
         clock.spend(_CALL_WORK + _ENTRY_WORK * features.numel())
-        if not torch.isfinite(features.detach().sum()):
+        if not math.isfinite(features.detach().sum()):
             index = int((~features.isfinite()).flatten(1).any(1).long().argmax())
             context = self.context(index + (scenarios.start or 0))
             check_finite(features[index], points, self.space.factors, context)
