@@ -12,6 +12,7 @@ import torchdesign as td
 from tests.support import DOSE, EMAX, Diamond, Harmonic, cube
 from torchdesign.approximate.posing import pose
 from torchdesign.proof import branch_and_bound
+from torchdesign.proof.boxes import Boxes, Cover
 from torchdesign.proof.proof import Prover
 
 LINE, SQUARE = td.Box({"x": (0, 100)}), td.Box({"x": (0, 1), "y": (0, 1)})
@@ -259,3 +260,14 @@ def test_an_isolated_jump_is_no_pole():
     result = td.optimal_design("x + I(x^2 + 5*(x == 0.3))", td.Box({"x": (0, 1)}))
     assert result.design.points[:, 0].tolist() == pytest.approx([0, 0.3, 1], abs=1e-6)
     assert result.value == pytest.approx(np.log((5.09 - 0.3) ** 2 / 27), abs=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_halves_cover_their_box_at_every_scale(sign):
+    ends = 10.0 ** np.array(list(itertools.combinations([-320, -100, -13, -12, -11, -9, 0], 2)))
+    low, high = np.sort(sign * ends).T[:, :, None]
+    cover = Cover(td.Box([(-1, 1)]))
+    halves = cover.halved(Boxes.between(low.copy(), high.copy()), np.zeros(len(low), int))
+    (first, second), (middle, last) = np.split(halves.low, 2), np.split(halves.high, 2)
+    assert (first == low).all() and (middle == second).all() and (last == high).all()
+    assert ((low < middle) & (middle < high)).all()

@@ -116,3 +116,11 @@ def test_snapped_mixtures_stay_feasible_and_are_scored_as_snapped(steps):
     assert result.value == pytest.approx(
         np.linalg.slogdet(td.information_matrix(model, result.design))[1]
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_off_any_grid_have_the_digits_of_box_and_draper(seed):
+    alpha = (4 - 13**0.5) / 3
+    result = td.optimal_design(*cube(2), runs=6, seed=seed)
+    settings = result.design.points.abs().flatten().sort().values
+    assert settings.tolist() == pytest.approx([alpha] * 2 + [3 * alpha] * 2 + [1] * 8, abs=2e-6)
