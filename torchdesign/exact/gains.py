@@ -1,5 +1,6 @@
 """What replacing one run by another gains, from two rank-one updates."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -16,10 +17,50 @@ SHORTLIST = 6
 TIE = 1e-9
 # Kinks are rounded off this much, so that an exchange which lifts several pieces counts.
 _SMOOTHING = 0.1
+# Products of pairs of entries are kept for all candidates while so many stay in the cache.
+_PRODUCTS = 2**19
 
 #: For one response: from (b, k, m, m) matrices A to old^T A new, old^T A old and new^T A new, which
 #: broadcast to (b, k, p, c) for p runs that may leave and c that may enter.
 Forms = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+class CandidateForms:
+    """The `Forms` of exchanges among candidates with these (k, c, m) features of one response."""
+
+    def __init__(self, features: Tensor) -> None:
+        self._features = features
+
+    @functools.cached_property
+    def _products(self) -> tuple[Tensor, Tensor]:
+        """The places of a matrix's upper half, and what each adds to each candidate's form."""
+        entries = self._features[0].T
+        rows, columns = torch.triu_indices(len(entries), len(entries), device=entries.device)
+        products = entries[rows] * entries[columns] * (1 + (rows < columns))[:, None]
+        return rows * len(entries) + columns, products
+
+    def __call__(self, matrix: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the forms for symmetric matrices, and the (b, p) candidates that may leave."""
+        features = self._features
+        if len(features) == 1:
+            # With one scenario the candidates are shared by the whole batch: plain products do.
+            own = features[0, present] @ matrix[:, 0]
+            cross = (own @ features[0].T)[:, None]
+            entering = self._squares(matrix)
+        else:
+            pulled = matrix @ features.mT
+            cross = features[:, present].transpose(0, 1) @ pulled
+            entering = pulled.mul_(features.mT).sum(2, keepdim=True)
+        leaving = entering.gather(3, present[:, None, None].expand(-1, len(features), -1, -1))
+        return cross, leaving.mT, entering
+
+    def _squares(self, matrix: Tensor) -> Tensor:
+        columns = self._features[0].T
+        if len(matrix) == 1 or columns.numel() * len(columns) > 2 * _PRODUCTS:
+            pulled = (matrix.flatten(0, 2) @ columns).view(*matrix.shape[:3], -1)
+            return pulled.mul_(columns).sum(2, keepdim=True)
+        places, products = self._products
+        return (matrix.flatten(1).index_select(1, places) @ products)[:, None, None]
 
 
 def has_exact_gains(problem: Problem) -> bool:

@@ -21,6 +21,7 @@ from .gains import (
     RIDGE,
     SHORTLIST,
     TIE,
+    CandidateForms,
     changes,
     exchange_gains,
     exchange_smoothing,
@@ -56,6 +57,7 @@ class Exchange:
     ) -> None:
         self._problem, self.board, self._runs, self._generator = problem, board, runs, generator
         self._features = problem.features(board.points)
+        self._forms = [CandidateForms(own) for own in self._features.unbind(2)]
         self._present = min(runs, len(board.points), _MAX_PRESENT)
         self._is_exact = has_exact_gains(problem)
         self._shortlist = 1 if self._is_exact else min(SHORTLIST, self._present)
@@ -190,7 +192,7 @@ class Exchange:
         heights, rows = heights.topk(self._shortlist)
         leaving, entering = (
             present.gather(1, rows),
-            gains.take_along_dim(rows[..., None], 1).argmax(2),
+            gains[indices(len(rows), rows)[:, None], rows].argmax(2),
         )
         if self._shortlist > 1:
             trials = matrix[:, None] + self._change(leaving, entering)
@@ -217,7 +219,7 @@ class Exchange:
         self, matrix: Tensor, gradient: Tensor | None, counts: Tensor, present: Tensor
     ) -> Tensor:
         """Return a (b, p, c) score of replacing each present point by each candidate."""
-        forms = [functools.partial(_forms, f, present=present) for f in self._features.unbind(2)]
+        forms = [functools.partial(own, present=present) for own in self._forms]
         return exchange_gains(self._problem, matrix, self._runs, forms, gradient)
 
 
@@ -260,17 +262,3 @@ class ModelExchange(Exchange):
     ) -> Tensor:
         slopes = self._slopes - counts @ self._form
         return self._joint[present].add_(slopes[:, None]).sub_(slopes.gather(1, present)[..., None])
-
-
-def _forms(features: Tensor, matrix: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return f_i^T A f_j (b, k, p, c), f_i^T A f_i (b, k, p, 1) and f_j^T A f_j (b, k, 1, c)."""
-    if len(features) == 1:
-        # With one scenario the candidates are shared by the whole batch: two plain products.
-        pulled = (matrix.flatten(0, 2) @ features[0].T).view(*matrix.shape[:3], -1)
-        own = features[0, present] @ matrix[:, 0]
-        cross = (own.flatten(0, 1) @ features[0].T).view(len(matrix), 1, present.shape[1], -1)
-    else:
-        pulled = matrix @ features.mT
-        cross = features[:, present].transpose(0, 1) @ pulled
-    entering = pulled.mul_(features.mT).sum(2, keepdim=True)
-    return cross, entering.mT.take_along_dim(present[:, None, :, None], 2), entering

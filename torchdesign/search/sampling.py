@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..spaces.base import Space
+from ..spaces.box import Box
 
 # Support points sit at very different scales, so starts crowd to within 10^-this of each end.
 _DECADES = 12
@@ -48,7 +49,11 @@ def scatter(
     around_zero = (side == 4) & (space.low < 0) & (space.high > 0)
     signs = torch.from_numpy(generator.choice([-0.5, 0.5], size=shape))
     uneven = torch.where(around_zero, reach * signs, uneven)
-    targets, origins = torch.cat([even, uneven]), space.draw_points(2 * half, generator)
+    targets = torch.cat([even, uneven])
+    if type(space) is Box:
+        # The rest brings points from the bounding box into the space.
+        return space.project(targets)
+    origins = space.draw_points(2 * half, generator)
     moved = space.slide_within(
         origins * space.discrete + targets * ~space.discrete, torch.zeros_like(targets)
     )
