@@ -36,6 +36,7 @@ BINARY = {
     "Mult": lambda a, b: a * b,
     "Div": lambda a, b: a / b,
     "Pow": lambda a, b: a**b,
+    "PowerLog": lambda a, b: a**b * mp.log(a),
     "min": min,
     "max": max,
 }
@@ -44,6 +45,10 @@ TREES |= {name: (Call(name, ("a", "b")), f) for name, f in BINARY.items()}
 TREES |= {
     f"power {p}": (Call("Pow", ("a", p)), lambda a, b, p=p: a ** mp.mpf(p))
     for p in (-3.0, -2.0, -0.5, 0.0, 0.3, 2.0, 3.0, 4.0)
+}
+TREES |= {
+    "1 - exp": (Expression("1 - exp(a)", "ab").tree, lambda a, b: -mp.expm1(a)),
+    "exp - 1": (Expression("exp(a) - 1", "ab").tree, lambda a, b: mp.expm1(a)),
 }
 
 
@@ -103,6 +108,16 @@ def test_an_operation_holds_its_values_and_is_tight_at_a_point(name, dtype):
                         abs(float(value)) + (name in ("logit", "lgamma", "Digamma"))
                     )
     assert tight
+
+
+def test_a_power_times_its_logarithm_is_finite_down_to_a_base_of_zero():
+    program = IntervalProgram([TREES["PowerLog"][0]], "ab", {}, False)
+    tops = 10.0 ** -np.arange(3, 20)
+    boxes = np.array([[-tops, 0 * tops + 0.3], [tops, 0 * tops + 0.7]])
+    low, high = program(boxes).memory[program.values[0]][:, 0]
+    bases = tops * np.logspace(-30, 0, 1000)[:, None]
+    assert (low <= (bases**0.3 * np.log(bases)).min(0)).all() and not (high < 0).any()
+    assert low == pytest.approx(tops**0.3 * np.log(tops), rel=1e-12)
 
 
 TEXTS = [

@@ -271,3 +271,13 @@ def test_halves_cover_their_box_at_every_scale(sign):
     (first, second), (middle, last) = np.split(halves.low, 2), np.split(halves.high, 2)
     assert (first == low).all() and (middle == second).all() and (last == high).all()
     assert ((low < middle) & (middle < high)).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "least"),
+    [("a*(1 - exp(-b*x))^h", 1 - 2e-6), ("a + b*(1 - x/10)^h", 0.999)],
+)
+@pytest.mark.parametrize("h", [0.7, 2])
+def test_a_power_whose_base_cancels_at_an_end_is_proved(text, least, h):
+    model = td.Nonlinear(text, {"a": 30, "b": 0.5, "h": h})
+    assert td.optimal_design(model, td.Box({"x": (0, 10)})).proved_bound > least

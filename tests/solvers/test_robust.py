@@ -7,6 +7,8 @@ from torch import distributions as laws
 
 import torchdesign as td
 from tests.support import DOSE, EMAX, LINE
+from torchdesign.objectives import worst_case
+from torchdesign.runtime import clock
 
 TIME = td.Box({"t": (0, 10)})
 DECAY = td.Nonlinear("exp(-k*t)", {"k": 1}, TIME)
@@ -100,3 +102,19 @@ def test_rival_models_give_the_classical_compromise():
     result = td.optimal_design("x", LINE, td.Compound("D", models=[None, "x + x^2"]))
     assert result.design.weights.tolist() == pytest.approx([7 / 18, 2 / 9, 7 / 18], abs=1e-5)
     assert torch.equal(result.design.points.flatten(), torch.tensor([-1.0, 0, 1]).double())
+
+
+def test_a_search_that_the_clock_ends_still_gives_the_worst_case_that_it_saw(monkeypatch):
+    def expire(*_):
+        clock.current().deadline = clock.current().cutoff = 0
+        raise td.errors.OutOfTimeError("the time ran out")
+
+    monkeypatch.setattr(worst_case, "confirmed", expire)
+    model, times = td.Nonlinear("sin(k*t)", {"k": 1}, TIME), np.array([7.0, 10.0])
+    design = td.Design(times[:, None], space=TIME)
+    with pytest.warns(td.DesignWarning):
+        report = td.evaluate(design, model, TIME, td.Maximin("D", {"k": (1, 2.3)}))
+    rates = np.linspace(1, 2.3, 400_001)[:, None]
+    worst = np.log(np.square(times * np.cos(rates * times)).mean(1).min())
+    assert report.value == pytest.approx(worst, abs=1e-5)
+    assert report.bound_method == "cut short" and "among the cases tried" in str(report)

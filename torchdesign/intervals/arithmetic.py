@@ -179,6 +179,17 @@ def _log_of_base(a: Interval) -> Interval:
     return np.where((a[0] == 0) & (a[1] == 0), 0, ends)
 
 
+def _power_log(a: Interval, b: Interval) -> Interval:
+    """Return a^b log a, which falls steadily from 0 at a = 0 until b log a = -1."""
+    ends = multiply(power(a, b), _log_of_base(a))
+    if not (a[0] <= 0).any():
+        return ends
+    top = np.maximum(a[[1, 1]], np.finfo(a.dtype).tiny)
+    lowest = multiply(power(top, b[[0, 0]]), log(top))[0]
+    is_falling = (a[0] <= 0) & (a[1] >= 0) & (b[0] > 0) & (b[0] * np.log(top[0]) < -2)
+    return np.where(is_falling & ~np.isnan(b[1]), np.array([lowest, np.zeros_like(lowest)]), ends)
+
+
 exp, log = _rising(np.exp), _rising(np.log, 0)
 _RISING = {"expm1": np.expm1, "sinh": np.sinh, "tanh": np.tanh, "atan": np.arctan}
 
@@ -193,6 +204,7 @@ SMOOTH: dict[str, Callable[..., Interval]] = {
     "exp": exp,
     "log": log,
     "LogBase": _log_of_base,
+    "PowerLog": _power_log,
     "lgamma": _log_gamma,
     **{name: _rising(function) for name, function in _RISING.items()},
     "sigmoid": lambda a: outward(_sigmoid(a), 2 * ELEMENTARY),

@@ -107,7 +107,7 @@ class IntervalProgram:
             # The constants of a derivative were folded with ordinary rounding.
             is_rounded = self._is_blurred and node % 1 != 0
             return self._keep(outward(point(node), 1e-15) if is_rounded else point(node))
-        if (simpler := self._rewritten(node)) is not None:
+        if (simpler := _fused(node) or self._rewritten(node)) is not None:
             return self._place(simpler)
         operation, exponent = _ALIASES.get(node.operation, node.operation), 0
         a, b = node.arguments[0], node.arguments[-1]
@@ -187,6 +187,18 @@ class IntervalProgram:
                 memory[place] = memory[place].copy()
                 memory[place][:, assumed.scenario[rows, slots], rows] = assumed.value[rows, slots]
         return Run(memory, found)
+
+
+def _fused(node: Call) -> Call | None:
+    """Return one operation for two that, enclosed apart, would lose every digit beside a zero."""
+    match node:
+        case Call("Sub", (1.0, Call("exp", arguments))):
+            return Call("USub", (Call("expm1", arguments),))
+        case Call("Sub", (Call("exp", arguments), 1.0)):
+            return Call("expm1", arguments)
+        case Call("Mult", (Call("Pow" | "pow", arguments), Call("LogBase", (base,)))):
+            return Call("PowerLog", arguments) if base == arguments[0] else None
+    return None
 
 
 def _apply(operation: str, exponent: int, values: list[Interval]) -> Interval:

@@ -46,14 +46,20 @@ class LocalOptima:
         self._gradients: dict[tuple[float, ...], Tensor] = {}
         self._splines: tuple[Spline, Spline, np.ndarray] | None = None
         dim = box.unit.dim
+        self._grid = box.grid(_FIRST_CASES[dim > 1])
         # A quintic spline needs enough nodes to fix a quadratic.
         least = sobol((dim + 1) * (dim + 2) // 2, dim, 0) if dim > 3 else box.grid(3**dim)
         for case in least:
             self._solve(case, False)
 
+    @property
+    def has_grid(self) -> bool:
+        """Whether `solve_grid` has nothing left to do."""
+        return bool(self.are_solved(self._grid, False).all())
+
     def solve_grid(self) -> None:
         """Solve at a grid of cases, while time remains."""
-        self.solve(self._box.grid(_FIRST_CASES[self._box.unit.dim > 1]), False)
+        self.solve(self._grid, False)
 
     def solve(self, cases: Tensor, thorough: bool) -> None:
         """Solve at `cases`, while time remains; if `thorough`, with a certificate."""

@@ -1,7 +1,6 @@
 """The worst case of an objective over a box of parameters."""
 
 import contextlib
-import functools
 import math
 
 import numpy as np
@@ -94,7 +93,10 @@ class Adversary:
         if self.optima is None:
             return self._dips(levels, listed, standing, thorough)
         optima, cases, before = self.optima, listed, float(standing.min())
-        optima.solve_grid()
+        if not optima.has_grid:
+            # The grid can take all the time there is, and the value needs a look at some cases.
+            self._probe(levels)
+            optima.solve_grid()
 
         def pessimistic(where: Tensor) -> Tensor:
             estimate = optima(where)
@@ -129,6 +131,17 @@ class Adversary:
         standing = levels(cases) - optima(cases).value
         return cases[len(listed) :][standing[len(listed) :] < standing[: len(listed)].min() - worse]
 
+    def _probe(self, function: Function) -> Peaks:
+        """Score a few cases, and learn what one costs with any integral that is made for it."""
+        with clock.metered() as meter:
+            before, probe = meter.work, self.box.grid(_PROBED)
+            known = Peaks(probe, function(probe))
+        # Its gradient costs another case for each parameter, and that twice.
+        cost = (meter.work - before) / len(probe) / _WORK_PER_COST * (1 + self.box.unit.dim)
+        # A model that keeps its solutions shows their cost only the first time.
+        self._cost = max(cost, self._cost * (self.regression.model.relative_cost > 1))
+        return known
+
     def _dips(self, function: Function, listed: Tensor, standing: Tensor, thorough: bool) -> Tensor:
         """Return the local minima of `function` below its `standing` at the `listed` cases."""
         order, lowest = standing.argsort(), float(standing.min())
@@ -136,14 +149,7 @@ class Adversary:
         badness = by_differences(
             lambda cases: 1 + lowest - function(cases), self.box.unit, _SPACING
         )
-        # The first cases show what one costs, with any integral that the criterion makes for it.
-        with clock.metered() as meter:
-            before, probe = meter.work, self.box.grid(_PROBED)
-            known = Peaks(probe, badness(probe))
-        # Its gradient costs another case for each parameter, and that twice.
-        cost = (meter.work - before) / len(probe) / _WORK_PER_COST * (1 + self.box.unit.dim)
-        # A model that keeps its solutions shows their cost only the first time.
-        cost = self._cost = max(cost, self._cost * (self.regression.model.relative_cost > 1))
+        known, cost = self._probe(badness), self._cost
         count, generator = (
             int(min(_GRID, max(_PROBED, _GRID * _CHEAP / cost))),
             np.random.default_rng(len(starts)),
@@ -181,14 +187,20 @@ class WorstCase(Minimum):
 
     has_unlisted_cases = True
 
-    def __init__(self, adversary: Adversary, cases: Tensor | None = None) -> None:
+    def __init__(
+        self, adversary: Adversary, cases: Tensor | None = None, scored: Tensor | None = None
+    ) -> None:
+        """Given the `scored` points of a design, it is quick to make, and meant for them alone."""
         dim = adversary.box.unit.dim
         if cases is None:
             cases = adversary.box.grid(
                 min(3**dim, max(_FIRST_CASES, min(2**dim, 2 * _FIRST_CASES)))
             )
         self._adversary, self._cases, self._doubt = adversary, cases, 0.0
-        basis = adversary.regression.basis(adversary.box.vectors(cases))
+        regression, values = adversary.regression, adversary.box.vectors(cases)
+        basis = (
+            regression.basis(values) if scored is None else regression.scoring_basis(values, scored)
+        )
         optima = adversary.optima
         offsets = torch.zeros_like(cases[:, 0]) if optima is None else optima(cases).value
         super().__init__(adversary.inner(basis), offsets.to(basis.anchors))
@@ -207,22 +219,38 @@ class WorstCase(Minimum):
         return self._adversary.is_unsure
 
     def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
+        design, seen = Particles(points, weights), list[Peaks]()
+
+        def levels(cases: Tensor) -> Tensor:
+            seen.append(
+                Peaks(cases, self._adversary.levels(cases, design, not self.allows_singular))
+            )
+            return seen[-1].values
+
         with contextlib.suppress(OutOfTimeError), clock.dispensable():
-            return self._extended(points, weights, thorough)
+            return self._extended(design, levels, thorough)
         # The clock has stopped, which marks the value as provisional.
+        with contextlib.suppress(OutOfTimeError):
+            return self._salvaged(design, Peaks.joined(*seen)) if thorough and seen else self
         return self
 
-    def _extended(self, points: Tensor, weights: Tensor, thorough: bool) -> Objective:
+    def _salvaged(self, design: Particles, seen: Peaks) -> Objective:
+        """Return the objective over the worst cases that an unfinished search has `seen`."""
+        optima, listed = self._adversary.optima, self._standing(self.root(*design))
+        standing = seen.values - (0 if optima is None else optima(seen.points).value)
+        if not standing.min() < listed.min() - _WORSE:
+            return self
+        order = torch.cat([listed, standing]).argsort()[:_FIRST_CASES]
+        cases = _apart(torch.cat([self._cases, seen.points])[order], _SAME_DIP)
+        return WorstCase(self._adversary, cases, design.points)
+
+    def _extended(self, design: Particles, levels: Function, thorough: bool) -> Objective:
         adversary, optima = self._adversary, self._adversary.optima
-        standing = self._standing(self.root(points, weights))
+        standing = self._standing(self.root(*design))
         if not standing.isfinite().all():
             return self
-        needs_all = not self.allows_singular
-        levels = functools.partial(
-            adversary.levels, design=Particles(points, weights), needs_all=needs_all
-        )
         new = adversary.worse_cases(self._cases, standing, levels, thorough)[: _MAX_CASES // 2]
-        if len(new) and needs_all and optima is None:
+        if len(new) and not self.allows_singular and optima is None:
             adversary.refuse_zero(new[0])
         kept = self._cases[standing.argsort()[: _MAX_CASES - len(new)]]
         cases = torch.cat([kept, new])

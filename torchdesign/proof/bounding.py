@@ -13,6 +13,9 @@ from .faces import face_dimension
 from .limits import limited_rise, limits_on, switching
 from .vectors import Vectors, is_small, stacked
 
+# A box with a tiny coordinate, which takes wider numbers, costs as much as so many others.
+_WIDE_COST = 8
+
 
 class Bounds(NamedTuple):
     """What one pass has shown of n boxes, which it may have flattened onto their highest faces."""
@@ -60,6 +63,11 @@ class Bounder:
             ball.after(root.mT[:, None]).size for ball, root in zip(balls, self._roots, strict=True)
         )
         return (1 + self._error) * sum(map(_summed_squares, sizes), np.zeros(1))
+
+    def work(self, boxes: Boxes) -> float:
+        """Return what a pass over `boxes` costs."""
+        small = int((is_small(boxes.low) | is_small(boxes.high)).sum())
+        return self.overhead + self.cost * (len(boxes.low) + _WIDE_COST * small)
 
     def __call__(self, boxes: Boxes) -> Bounds:
         """Bound each box. This changes `boxes`, and loses none of their highest points."""

@@ -67,9 +67,9 @@ class BranchAndBound:
                 self._settled, self._waiting = self.upper, []
                 return False
             part = boxes.take(slice(start, start + self._batch))
+            self.work += self._bounder.work(part)
             bounds = self._bounder(part)
             self.boxes += len(part.low)
-            self.work += self._bounder.overhead + self._bounder.cost * len(part.low)
             self._try(bounds)
             can_divide = (
                 (bounds.blame != 0).any(1)

@@ -40,6 +40,11 @@ def _percent(bound: float) -> str:
     return f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
 
 
+def value_caveat(solution: Solution) -> str:
+    """Return what must follow a value whose worst case is not known for sure."""
+    return ", among the cases tried; the true worst case may be worse" * solution.is_provisional
+
+
 def proof_note(solution: Solution) -> str:
     """Say why a bound has no proof, or only a weaker one; else nothing."""
     certificate = solution.certificate

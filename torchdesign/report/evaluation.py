@@ -18,7 +18,7 @@ from ..models.terms import Terms
 from ..spaces.base import Space
 from ..tables.markup import html_page, html_table, text_table
 from ..tensors import own_grad_mode
-from .claims import Claims, efficiency_sentence
+from .claims import Claims, efficiency_sentence, value_caveat
 from .estimates import Estimates
 from .power import powers
 from .result import Result
@@ -225,7 +225,8 @@ class Evaluation(Claims):
         title = "Standard errors" + " with the prior" * (regression.prior is not None)
         title += ", times the root of the number of runs" * (runs is None)
         before = [
-            f"Value under the {criterion.name} criterion: {self.value:.7g} ({criterion.meaning})",
+            f"Value under the {criterion.name} criterion: {self.value:.7g} ({criterion.meaning})"
+            + value_caveat(self._solution),
             efficiency_sentence(self._solution, runs),
             self.proof_note,
             self.explanation,
