@@ -12,8 +12,9 @@ from ..search.local_ascent import climb
 from ..tensors import TINY, weighted_total
 from .restrictions import Rules
 
-# Kinks are rounded off by each of these in turn: a sharp one stops a gradient method at once.
-_SMOOTHINGS = (1e-1, 1e-2, 1e-3)
+# A sharp kink stops a gradient method at once, so it is rounded off, in so many stages down to the
+# last. The first is for a saturated design: more runs start nearer to the best, and need less.
+_FIRST_SMOOTHING, _LAST_SMOOTHING, _STAGES = 0.3, 1e-3, 4
 # Newton's method, and the solver that keeps distances, take this many coordinates at most.
 _MAX_NEWTON, _MAX_SPACED = 600, 240
 # The most gradient steps of a flow.
@@ -29,7 +30,9 @@ def flow(problem: Problem, points: Tensor, weights: Tensor) -> tuple[Tensor, Ten
         features = problem.features(designs.flatten(0, 1)).unflatten(1, designs.shape[:2])
         return problem.matrix(features.transpose(0, 1), weights)
 
-    for smoothing in _SMOOTHINGS[-1:] if objective.is_smooth else _SMOOTHINGS:
+    first = _FIRST_SMOOTHING * min(max(problem.size / len(weights), 0.1), 1.0)
+    stages = np.geomspace(_LAST_SMOOTHING, first, 1 if objective.is_smooth else _STAGES)
+    for smoothing in stages[::-1].tolist():
 
         def level(designs: Tensor, smoothing: float = smoothing) -> Tensor:
             return objective.smoothed(matrices(designs), smoothing)
@@ -85,7 +88,7 @@ def spread(problem: Problem, points: Tensor, rules: Rules, old: Tensor) -> Tenso
         with torch.enable_grad():
             leaf = space.slide_within(start, place(shift) - start).requires_grad_()
             matrix = problem.matrix(problem.features(leaf), weights)
-            expansion = problem.objective.expand(matrix.detach(), _SMOOTHINGS[-1] ** 2)
+            expansion = problem.objective.expand(matrix.detach(), _LAST_SMOOTHING**2)
             (gradient,) = torch.autograd.grad(weighted_total(matrix, expansion.gradient), leaf)
         return min(-float(expansion.smooth), 1e6), -(gradient * scale).nan_to_num(
             0.0
