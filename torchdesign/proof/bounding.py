@@ -66,12 +66,12 @@ class Bounder:
 
     def work(self, boxes: Boxes) -> float:
         """Return what a pass over `boxes` costs."""
-        small = int((is_small(boxes.low) | is_small(boxes.high)).sum())
+        small = int(_are_small(boxes).sum())
         return self.overhead + self.cost * (len(boxes.low) + _WIDE_COST * small)
 
     def __call__(self, boxes: Boxes) -> Bounds:
         """Bound each box. This changes `boxes`, and loses none of their highest points."""
-        small = is_small(boxes.low) | is_small(boxes.high)
+        small = _are_small(boxes)
         if small.all() or not small.any():
             return self._bound(boxes, np.longdouble if small.any() else np.float64)
         parts = [boxes.take(rows) for rows in (small, ~small)]
@@ -188,6 +188,10 @@ class Bounder:
         np.copyto(boxes.low, boxes.high, where=(is_steady & (slopes.middle > 0)).T)
         np.copyto(boxes.high, boxes.low, where=(is_steady & (slopes.middle < 0)).T)
         blame[is_steady] = -1
+
+
+def _are_small(boxes: Boxes) -> np.ndarray:
+    return is_small(boxes.low) | is_small(boxes.high)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -119,8 +119,11 @@ class Maximizer:
             starts, resting = self._recall(function, starts, thorough)
             peaks = self._climb(function, seeds, starts, accuracy, thorough)
             if thorough:
-                for higher in self._widen(function, peaks, seeds, accuracy, enough, given):
-                    peaks = higher
+                if (on_faces := self._on_faces(function, accuracy, given)) is not None:
+                    peaks = Peaks.merged(peaks, on_faces)
+                if on_faces is None or not self._polynomial:
+                    peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
+                peaks = self._finish(function, peaks, accuracy)
             peaks = self._onto_breaks(plain, peaks, given)
         most = max(_THOROUGH_CELLS, self._screened(given))
         self._memory = _near_top(Peaks.merged(peaks, resting), _SAME_PEAK).points[:most]
@@ -128,22 +131,6 @@ class Maximizer:
         is_complete = thorough and top <= enough and not clock.should_stop()
         ceiling = top * (1 + accuracy * (self._space.size is None))
         return Maximum(peaks, ceiling, Method.SEARCHED if is_complete else Method.CUT_SHORT)
-
-    def _widen(
-        self,
-        function: Function,
-        peaks: Peaks,
-        seeds: Peaks,
-        accuracy: float,
-        enough: float,
-        given: int,
-    ) -> Iterator[Peaks]:
-        """Yield the peaks after each further stage of a thorough search."""
-        if (on_faces := self._on_faces(function, accuracy, given)) is not None:
-            yield (peaks := Peaks.merged(peaks, on_faces))
-        if on_faces is None or not self._polynomial:
-            yield (peaks := self._further_passes(function, peaks, seeds, accuracy, enough, given))
-        yield self._finish(function, peaks, accuracy)
 
     def _onto_breaks(self, function: Function, peaks: Peaks, given: int) -> Peaks:
         """Return the places that the climbed points stood for."""
