@@ -10,6 +10,7 @@ import torch
 from torchdesign.intervals.arithmetic import SMOOTH
 from torchdesign.intervals.matrices import Ball, log_volume, singular_values
 from torchdesign.intervals.program import IntervalProgram
+from torchdesign.text.derivatives import derivative
 from torchdesign.text.expression import Expression
 from torchdesign.text.operations import FUNCTIONS, Call
 from torchdesign.text.program import Program
@@ -36,7 +37,6 @@ BINARY = {
     "Mult": lambda a, b: a * b,
     "Div": lambda a, b: a / b,
     "Pow": lambda a, b: a**b,
-    "PowerLog": lambda a, b: a**b * mp.log(a),
     "min": min,
     "max": max,
 }
@@ -47,6 +47,7 @@ TREES |= {
     for p in (-3.0, -2.0, -0.5, 0.0, 0.3, 2.0, 3.0, 4.0)
 }
 TREES |= {
+    "PowerLog": (derivative(TREES["Pow"][0], "b"), lambda a, b: a**b * mp.log(a)),
     "1 - exp": (Expression("1 - exp(a)", "ab").tree, lambda a, b: -mp.expm1(a)),
     "exp - 1": (Expression("exp(a) - 1", "ab").tree, lambda a, b: mp.expm1(a)),
 }
@@ -85,14 +86,19 @@ def test_every_operation_is_covered():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.longdouble])
-@pytest.mark.parametrize("name", TREES)
-def test_an_operation_holds_its_values_and_is_tight_at_a_point(name, dtype):
+@pytest.mark.parametrize(
+    ("name", "is_positive"),
+    [*((name, False) for name in TREES), *((name, True) for name in TREES if "Pow" in name)],
+)
+def test_an_operation_holds_its_values_and_is_tight_at_a_point(name, is_positive, dtype):
     (tree, function), generator = TREES[name], np.random.default_rng(zlib.crc32(name.encode()))
     boxes, program, tight = (
         random_boxes(generator, 150),
         IntervalProgram([tree], "ab", {}, False),
         0,
     )
+    if is_positive:
+        boxes = np.sort(np.abs(boxes), 0) + np.array([[0], [0.01]])
     ends = program(boxes.astype(dtype)).memory[program.values[0]][:, 0]
     for points in (inside(generator, boxes) for _ in range(3)):
         for (low, high), point, box in zip(ends.T, points.T, boxes.T, strict=True):

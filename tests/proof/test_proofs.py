@@ -273,6 +273,20 @@ def test_halves_cover_their_box_at_every_scale(sign):
     assert ((low < middle) & (middle < high)).all()
 
 
+@pytest.mark.parametrize("is_bounded", [False, True])
+@pytest.mark.parametrize(
+    "ends", [(0, 0.1), (-0.1, 0), (-0.1, 0.2), (-1e-13, 0.1), (0, 1e-12), (0.9, 1), (-1, -0.9)]
+)
+def test_a_peeled_box_loses_no_number_and_gains_none(ends, is_bounded):
+    box = Boxes.between(*np.array(ends, float)[:, None, None])
+    edge, beside, _ = Cover(td.Box([(-1, 1)])).peeled(box, np.zeros(1, int), np.array([is_bounded]))
+    parts = Boxes.joined([edge, beside])
+    low, high = np.sort(parts.low[:, 0]), np.sort(parts.high[:, 0])
+    assert (low[0], high[-1]) == ends and len(low) > 1
+    assert (low[1:] <= np.nextafter(high[:-1], np.inf)).all()
+    assert edge.is_edge == (edge.low == edge.high)
+
+
 @pytest.mark.parametrize(
     ("text", "least"),
     [("a*(1 - exp(-b*x))^h", 1 - 2e-6), ("a + b*(1 - x/10)^h", 0.999)],

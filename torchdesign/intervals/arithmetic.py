@@ -102,6 +102,9 @@ def whole_power(a: Interval, exponent: int) -> Interval:
 
 def power(a: Interval, b: Interval) -> Interval:
     """Return a^b. A negative base counts where the exponent may be whole."""
+    if a.min(initial=0) >= 0 and b.min(initial=1) > 0:
+        # It then rises with the base, and with the exponent where the base is above 1.
+        return _widened(np.abs(a) ** np.where(a < 1, b[::-1], b))
     is_signed = (a[0] < 0) & ~(np.floor(b[1]) < b[0])
     base = np.where(is_signed, magnitude(a), np.maximum(a, 0)) + 0.0
     ends = _widened(_hull(base ** b[0], base ** b[1]))
@@ -175,18 +178,20 @@ def _log_gamma(a: Interval) -> Interval:
 def _log_of_base(a: Interval) -> Interval:
     """Return the logarithm, which is taken as 0 at 0."""
     ends = log(a)
+    if a.min(initial=1) > 0:
+        return ends
     ends[1] = np.where(a[0] <= 0, np.maximum(ends[1], 0), ends[1])
     return np.where((a[0] == 0) & (a[1] == 0), 0, ends)
 
 
-def _power_log(a: Interval, b: Interval) -> Interval:
-    """Return a^b log a, which falls steadily from 0 at a = 0 until b log a = -1."""
-    ends = multiply(power(a, b), _log_of_base(a))
+def _power_log(a: Interval, b: Interval, powers: Interval, logs: Interval) -> Interval:
+    """Return a^b log a, given both factors. It falls from 0 at a = 0 until b log a = -1."""
+    ends = multiply(powers, logs)
     if not (a[0] <= 0).any():
         return ends
-    top = np.maximum(a[[1, 1]], np.finfo(a.dtype).tiny)
-    lowest = multiply(power(top, b[[0, 0]]), log(top))[0]
-    is_falling = (a[0] <= 0) & (a[1] >= 0) & (b[0] > 0) & (b[0] * np.log(top[0]) < -2)
+    top = np.log(a[1])
+    lowest = powers[1] * top * (1 + 2 * ELEMENTARY)
+    is_falling = (a[0] <= 0) & (a[1] > 0) & (b[0] > 0) & (b[0] * top < -2)
     return np.where(is_falling & ~np.isnan(b[1]), np.array([lowest, np.zeros_like(lowest)]), ends)
 
 

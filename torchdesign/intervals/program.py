@@ -197,7 +197,7 @@ def _fused(node: Call) -> Call | None:
         case Call("Sub", (Call("exp", arguments), 1.0)):
             return Call("expm1", arguments)
         case Call("Mult", (Call("Pow" | "pow", arguments), Call("LogBase", (base,)))):
-            return Call("PowerLog", arguments) if base == arguments[0] else None
+            return Call("PowerLog", (*arguments, *node.arguments)) if base == arguments[0] else None
     return None
 
 

@@ -13,6 +13,9 @@ from ..tensors import distinct, in_chunks
 from .protocol import Objective
 from .regression import Regression
 
+# Up to so many entries, copying features costs far less than a call of the model.
+_REMEMBERED = 2**13
+
 
 class Particles(NamedTuple):
     """Points (n, d) with weights (n,) that sum to 1."""
@@ -63,6 +66,7 @@ class Problem:
 
     def _adopt(self, objective: Objective) -> None:
         self.objective = objective
+        self._latest: tuple[Tensor, Tensor] | None = None
         self.scenarios = sum(basis.count for basis in objective.bases)
         self.responses = max(basis.responses for basis in objective.bases)
         self.size = max(basis.size for basis in objective.bases)
@@ -107,7 +111,12 @@ class Problem:
 
     def features(self, points: Tensor) -> Tensor:
         """Return the (k, n, r, m) whitened vectors."""
-        return self.objective.features(points)
+        if points.requires_grad or len(points) * self.width > _REMEMBERED:
+            return self.objective.features(points)
+        # One stage after another asks for those of the same support.
+        if (latest := self._latest) is None or not torch.equal(latest[0], points):
+            latest = self._latest = points.clone(), self.objective.features(points)
+        return latest[1].clone()
 
     def matrix(self, features: Tensor, weights: Tensor) -> Tensor:
         """Return M, (..., k, m, m), from (..., k, n, r, m) features and (..., n) weights."""

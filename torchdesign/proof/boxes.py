@@ -152,18 +152,24 @@ class Cover:
         edges = np.where((low <= 0) & (high >= 0), 0, ends)
         return np.where((high > low) & ~self.is_discrete, edges, np.nan)
 
-    def peeled(self, boxes: Boxes, axis: np.ndarray) -> tuple[Boxes, Boxes, np.ndarray]:
+    def peeled(
+        self, boxes: Boxes, axis: np.ndarray, is_bounded: np.ndarray
+    ) -> tuple[Boxes, Boxes, np.ndarray]:
         """Part each box's edge along `axis` from the floating-point numbers on either side.
 
+        A box that `is_bounded` at zero first keeps the tiny numbers with it, since they are slow.
         Returns the edges, the boxes beside them, and the axis of each of those.
         """
         rows = np.arange(len(axis))
         edge = self.edges(boxes)[rows, axis]
         before, at, after = (boxes.take(rows) for _ in range(3))
-        before.high[rows, axis] = np.nextafter(edge, -math.inf)
-        at.low[rows, axis] = at.high[rows, axis] = edge
-        at.is_edge[:] = True
-        after.low[rows, axis] = np.nextafter(edge, math.inf)
+        low, high = boxes.low[rows, axis], boxes.high[rows, axis]
+        depth = SMALL * (is_bounded & (edge == 0) & (high - low > _WIDE * SMALL))
+        at.low[rows, axis] = np.maximum(edge - depth, low)
+        at.high[rows, axis] = np.minimum(edge + depth, high)
+        at.is_edge[:] = depth == 0
+        before.high[rows, axis] = np.minimum(edge - depth, np.nextafter(edge, -math.inf))
+        after.low[rows, axis] = np.maximum(edge + depth, np.nextafter(edge, math.inf))
         beside = Boxes.joined([before, after])
         exists = (beside.low <= beside.high).all(1)
         return at, beside.take(exists), np.tile(axis, 2)[exists]

@@ -21,6 +21,8 @@ _TRIED = 8
 _ROUGHLY = 0.1
 # A side is peeled once it has at most this share of its factor's range.
 _NARROW = 0.25
+# The blame of a whole range where a slope is not known, so that no cut of it is thought enough.
+_BLIND = 1e300
 
 
 class BranchAndBound:
@@ -58,7 +60,7 @@ class BranchAndBound:
         first = self._bounder.start()
         # An interval needs no pass to show which side to cut.
         is_interval = first.low.shape == (1, 1)
-        return self._examine(self._halved(first, np.ones((1, 1))) if is_interval else first)
+        return self._examine(self._halved(first, np.full((1, 1), _BLIND)) if is_interval else first)
 
     def _examine(self, boxes: Boxes) -> bool:
         """Bound the boxes, and keep those that are too high. Say whether there was time."""
@@ -129,7 +131,9 @@ class BranchAndBound:
         peelable = ~np.isfinite(blame) & ~np.isnan(cover.edges(boxes)) & (shares <= _NARROW)
         is_peeled = peelable.any(1) & ~has_cases & ~has_levels
         is_flat = (blame < 0).any(1) & ~is_open.any(1) & ~has_cases
-        edges, beside, axis = cover.peeled(boxes.take(is_peeled), peelable[is_peeled].argmax(1))
+        edges, beside, axis = cover.peeled(
+            boxes.take(is_peeled), peelable[is_peeled].argmax(1), bounds.upper[is_peeled] < math.inf
+        )
         parts = [
             by_cases(boxes.take(has_cases), bounds.cases[has_cases]),
             edges,
@@ -139,19 +143,22 @@ class BranchAndBound:
         # A side that only a limit depends on must be cut at last, too.
         blame = np.maximum(blame, 0)
         blame += 1e-3 * blame.max(1, keepdims=True) * shares / shares.max(1, keepdims=True)
-        blame = np.where(is_blind[:, None], shares + cover.is_discrete, blame + 1e-300)[rest]
-        blame = np.concatenate([blame, np.eye(len(cover.names))[axis]])
+        blame = np.where(is_blind[:, None], _BLIND * (shares + cover.is_discrete), blame + 1e-300)
+        blame = np.concatenate([blame[rest], _BLIND * np.eye(len(cover.names))[axis]])
         return Boxes.joined([*parts, self._halved(Boxes.joined([boxes.take(rest), beside]), blame)])
 
     def _halved(self, boxes: Boxes, blame: np.ndarray) -> Boxes:
-        """Cut boxes across the sides most to blame: if few, until they cost as much as a pass."""
-        parts = []
+        """Cut boxes across the sides most to blame.
+
+        A few boxes are cut again, until they cost as much as a pass or their blame is spent.
+        """
+        parts, slack = [], self._enough - self._best
         affordable = min(self._batch, self._bounder.overhead / self._bounder.cost)
-        for _ in range(max(1, int(math.log2(affordable / max(len(blame), 1))))):
-            is_open = boxes.high > boxes.low
-            whole = ~is_open.any(1)
-            parts.append(boxes.take(whole))
-            boxes, blame = boxes.take(~whole), np.where(is_open, blame, -1)[~whole]
+        for cuts in range(max(1, int(math.log2(affordable / max(len(blame), 1))))):
+            blame = np.where(boxes.high > boxes.low, blame, -1)
+            if (done := blame.max(1) < (slack / blame.shape[1] if cuts > 1 else 0)).any():
+                parts.append(boxes.take(done))
+                boxes, blame = boxes.take(~done), blame[~done]
             axis = blame.argmax(1)
             blame[np.arange(len(axis)), axis] /= 3
             boxes, blame = self._cover.halved(boxes, axis), np.concatenate([blame, blame])

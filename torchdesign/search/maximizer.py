@@ -22,7 +22,7 @@ from ..tensors import TINY, in_chunks, indices
 from .coordinate_ascent import compass, hill_climb
 from .local_ascent import Function
 from .multistart import find_peaks, screen
-from .peaks import Peaks, spread_out, unlike
+from .peaks import Peaks, along_line, spread_out, unlike
 from .sampling import SHARED, on_lines, perturb, scatter
 from .terrain import Terrain
 
@@ -196,7 +196,10 @@ class Maximizer:
     ) -> Peaks:
         """Climb from the `starts`, and from the best of the `seeds` in each of many cells."""
         cells = self._cells(thorough)
-        best = seeds.take(spread_out(*seeds, cells, self._space, peaks_only=True))
+        if self._space.dim == 1 and len(seeds.values) > 2 * cells:
+            best = along_line(function, seeds, 4 * cells, self._space)
+        else:
+            best = seeds.take(spread_out(*seeds, cells, self._space))
         if clock.should_stop():
             return Peaks.merged(best, _scored(function, starts))
         points = [best.points, starts]

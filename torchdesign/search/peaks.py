@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime import clock
 from ..spaces.base import Space
 from ..tensors import distinct, in_chunks, indices
+from .local_ascent import Function
 
 # Neighbours on a line whose values differ by less are one point, since rounding makes false peaks.
 _FLAT = 1e-13
@@ -50,20 +53,36 @@ class Peaks(NamedTuple):
         return self.take(self.values.topk(min(count, len(self.values))).indices)
 
 
-def spread_out(
-    points: Tensor, values: Tensor, count: int, space: Space, peaks_only: bool = False
-) -> Tensor:
+def along_line(function: Function, seeds: Peaks, count: int, space: Space) -> Peaks:
+    """Return the `count` highest local maxima among seeds in one factor.
+
+    Each moves to the top of the parabola through its neighbours, if the function is higher there.
+    """
+    where, values = (t.detach().cpu().numpy() for t in (seeds.points[:, 0], seeds.values))
+    order = where.argsort()
+    with np.errstate(all="ignore"):
+        order = order[np.abs(np.diff(values[order], prepend=np.inf)) > _FLAT]
+        line = np.concatenate([[-np.inf], values[order], [-np.inf]])
+        tops = np.flatnonzero((line[1:-1] > line[:-2]) & (line[1:-1] >= line[2:]))
+        tops = tops[np.argsort(-line[tops + 1], kind="stable")[:count]]
+        own, beside = order[tops], order.take([tops - 1, tops + 1], mode="clip")
+        offsets = where[beside] - where[own]
+        left, right = (values[beside] - values[own]) / offsets
+        steps = np.nan_to_num((left * offsets[1] - right * offsets[0]) / (left - right) / 2)
+    best = seeds.take(torch.from_numpy(own).to(seeds.points.device))
+    if not steps.any() or clock.should_stop():
+        return best
+    moved = space.slide_within(best.points, best.points.new_tensor(steps)[:, None])
+    reached = function(moved)
+    return Peaks(
+        moved.where((reached > best.values)[:, None], best.points), reached.fmax(best.values)
+    )
+
+
+def spread_out(points: Tensor, values: Tensor, count: int, space: Space) -> Tensor:
     """Return the indices of the highest points overall and the highest in each of `count` cells."""
     if len(points) <= 2 * count:
         return indices(len(points), points)
-    if space.dim == 1 and peaks_only:
-        # On a line the neighbours are known, so the starts can be the local maxima themselves.
-        # numpy sorts several times faster, and equal points need no order.
-        order = torch.from_numpy(points[:, 0].cpu().numpy().argsort()).to(points.device)
-        order = order[values[order].diff(prepend=values.new_full((1,), torch.inf)).abs() > _FLAT]
-        line = torch.nn.functional.pad(values[order], (1, 1), value=-torch.inf)
-        tops = order[(line[1:-1] > line[:-2]) & (line[1:-1] >= line[2:])]
-        return tops[values[tops].topk(min(len(tops), 4 * count)).indices]
     unit = (points - space.low.to(points)) / space.scale.to(points)
     centres = unit[:: len(unit) // count][:count]
     squares = centres.square().sum(1)

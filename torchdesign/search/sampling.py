@@ -1,5 +1,6 @@
 """Random points from which a search starts."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..spaces.base import Space
-from ..spaces.box import Box
 
 # Support points sit at very different scales, so starts crowd to within 10^-this of each end.
 _DECADES = 12
@@ -39,9 +39,9 @@ def scatter(
     kind = generator.random(shape)
     on_end = kind < generator.random((half, 1)) * (1 - 1 / dim)
     crowded = generator.random(shape) < max(1 / dim, 0.25)
-    depth = np.where(
-        crowded, 10 ** -(_DECADES * generator.random(shape) ** 1.5), generator.random(shape)
-    )
+    level = generator.random(shape)
+    tiny = np.exp(-_DECADES * math.log(10) * level * np.sqrt(level))
+    depth = np.where(crowded, tiny, generator.random(shape))
     reach = torch.from_numpy(np.where(on_end, 0.0, depth)) * (space.high - space.low)
     side = torch.from_numpy(generator.integers(5, size=shape))
     uneven = torch.where(side % 2 == 0, space.low + reach, space.high - reach)
@@ -50,8 +50,7 @@ def scatter(
     signs = torch.from_numpy(generator.choice([-0.5, 0.5], size=shape))
     uneven = torch.where(around_zero, reach * signs, uneven)
     targets = torch.cat([even, uneven])
-    if type(space) is Box:
-        # The rest brings points from the bounding box into the space.
+    if space.fills_its_box:
         return space.project(targets)
     origins = space.draw_points(2 * half, generator)
     moved = space.slide_within(

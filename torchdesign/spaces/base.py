@@ -34,7 +34,7 @@ _REJECTION_BUDGET = 64
 _SHORTCUTS = (
     *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step", "rounded"),
     *("draw_points", "corner_points", "face_centres", "coordinate_jumps"),
-    *("quadrature_rule", "cube_chart", "region"),
+    *("quadrature_rule", "cube_chart", "region", "fills_its_box"),
 )
 
 
@@ -58,6 +58,8 @@ class Space:
     size: int | None = None
     #: Whether the continuous factors range over a polytope.
     is_polytope = False
+    #: Whether every point of the bounding box lies in the space.
+    fills_its_box = False
     # Whether the region is given by its points, whatever `project` does; and whether by a table.
     _is_listed = _is_table = False
     # The spaces that `where`, `at_most` and `*` make are subclasses, and put themselves here.

@@ -25,7 +25,7 @@ class Box(Space):
     torch.Size([5, 2])
     """
 
-    is_polytope = True
+    is_polytope = fills_its_box = True
 
     @takes_points
     def project(self, points: Tensor) -> Tensor:
