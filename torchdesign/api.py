@@ -168,7 +168,7 @@ def optimal_design(
             )
             solution = best_blocked_sheet(sheet, plan, rules, effort, watch.record)
             layout = clock.insist(with_idle_covariates, sheet, solution.design.points)
-        clock.insist(check_integral, solution)
+        solution = clock.insist(check_integral, solution)
         hint = ""
         if plan is None and runs is not None and not uses:
             with clock.aside(), clock.interruptible():

@@ -44,10 +44,12 @@ _LOOSE_YARDSTICK = 1e-4
 _YARDSTICK_TIME = 0.4
 
 
-def _warn_of_doubts(solution: Solution) -> None:
-    check_integral(solution)
+def _with_doubts(solution: Solution) -> Solution:
+    """Warn of a rough integral or an unfinished search, and note the first on the solution."""
+    solution = check_integral(solution)
     if solution.is_cut_short:
         warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=4)
+    return solution
 
 
 def _evaluations(
@@ -85,8 +87,7 @@ def _evaluations(
         solution = assess(
             particles, optimum, _YARDSTICK, generator, space.contains(particles.points)
         )
-        evaluations.append(make_evaluation(design, solution, criterion, noise))
-        _warn_of_doubts(solution)
+        evaluations.append(make_evaluation(design, _with_doubts(solution), criterion, noise))
     if optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
         warnings.warn(
             "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
@@ -110,7 +111,7 @@ def _blocked_evaluation(
     criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
     problem = clock.insist(pose_plan, model, plan, criterion, precision, plan.points, prove)
     solution, flaws = scored_sheet(problem, plan, _YARDSTICK.fine, generator)
-    _warn_of_doubts(solution)
+    solution = _with_doubts(solution)
     design = Design(plan.points, space=plan.space).laid_out(plan.layout)
     return make_evaluation(design, without_proof(solution, prove), criterion, noise, flaws)
 
@@ -122,7 +123,7 @@ def _limited_evaluation(
     generator = np.random.default_rng(as_count(seed, "seed", 0))
     used = Particles(design.points, design.weights).keep(design.weights > 0)
     solution, uses = scored_limited(request, used, _YARDSTICK, generator, prove)
-    _warn_of_doubts(solution)
+    solution = _with_doubts(solution)
     broken = [
         f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in uses if not u.is_met
     ]

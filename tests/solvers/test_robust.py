@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,10 +93,27 @@ def test_sobol_points_serve_many_uncertain_parameters():
 
 def test_an_integral_that_does_not_settle_warns():
     model = td.Nonlinear("a*x + sin(k*x)", {"a": 1, "k": 1})
+    problem = model, td.Levels({"x": [1, 2, 3.3]}), td.Bayesian("D", {"k": laws.Uniform(0.0, 9e3)})
     with pytest.warns(td.DesignWarning, match="finer rule"):
-        td.optimal_design(
-            model, td.Levels({"x": [1, 2, 3.3]}), td.Bayesian("D", {"k": laws.Uniform(0.0, 9000.0)})
-        )
+        result = td.optimal_design(*problem)
+    with pytest.warns(td.DesignWarning, match="finer rule"):
+        report = td.evaluate(result, *problem)
+    assert "a finer rule of integration moves it by" in str(result)
+    assert "a finer rule of integration moves it by" in str(report)
+
+
+def test_a_dear_model_keeps_a_rule_that_it_can_afford_and_says_how_rough_that_is():
+    """With all weight on t = 1, log det M is 2 log(2 + cos k), whose mean has a closed form."""
+    model = td.Nonlinear("2*k + sin(k*t)", {"k": 1})
+    problem = model, td.Levels({"t": [1]}), td.Bayesian("D", {"k": laws.Uniform(0.0, 16 * np.pi)})
+    mean = 2 * np.log(1 + 3**0.5 / 2)
+    cheap = td.optimal_design(*problem)
+    assert cheap.value == pytest.approx(mean, abs=1e-5) and "finer rule" not in str(cheap)
+    model.relative_cost = 2**17
+    with pytest.warns(td.DesignWarning, match="finer rule"):
+        dear = td.optimal_design(*problem)
+    stated = float(re.search(r"moves it by (.*)% in", str(dear))[1]) / 100
+    assert stated == pytest.approx(abs(dear.value - mean), rel=0.2)
 
 
 def test_rival_models_give_the_classical_compromise():

@@ -14,6 +14,8 @@ from ..runtime import clock
 _INTEGRAL_TOLERANCE = 1e-6
 # An integral over a prior that is still this uncertain, in log information, is worth a warning.
 _ROUGH_INTEGRAL = 1e-4
+# The cost of one point under the finest rule that is solved with: 128 solutions of an ODE.
+_DEAREST = 2**22
 
 
 def with_adequate_rule(
@@ -25,10 +27,13 @@ def with_adequate_rule(
     """
     problem = coarse
     with clock.interruptible():
+        finest = coarse
         for light in _finer_rules(coarse, design, tolerance):
-            if light.width > widest or (finer := problem.objective.finer()) is None:
+            if light.width > widest or light.cost > _DEAREST:
                 break
-            problem = problem.with_objective(finer)
+            finest = light
+        if not clock.should_stop():
+            problem = coarse.with_objective(finest.objective.in_full())
     return coarse if clock.should_stop() else problem
 
 
@@ -52,8 +57,8 @@ def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Soluti
     return solution
 
 
-def check_integral(solution: Solution) -> None:
-    """Warn if a finer rule for the prior gives the design another value."""
+def check_integral(solution: Solution) -> Solution:
+    """Warn if a finer rule for the prior gives the design another value, and note that on it."""
     error = math.nan
     with clock.dispensable():
         error = solution.problem.integration_error(solution.design)
@@ -67,6 +72,7 @@ def check_integral(solution: Solution) -> None:
             DesignWarning,
             stacklevel=4,
         )
+    return solution if error <= _ROUGH_INTEGRAL else replace(solution, integration_error=error)
 
 
 def _finer_rules(problem: Problem, design: Particles, tolerance: float) -> Iterator[Problem]:

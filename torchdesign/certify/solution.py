@@ -25,6 +25,8 @@ class Solution:
     is_provisional: bool = False
     #: Whether some points lie outside the space, which lets the design beat the bound.
     strays: bool = False
+    #: A notable change of `level` under a finer rule for the prior; NaN if time ran out to check.
+    integration_error: float = 0.0
 
     @classmethod
     def of(

@@ -37,6 +37,7 @@ class PriorMean(Mean):
         points: Tensor | None = None,
     ) -> None:
         self._source, self._level = (inner, prior, regression), level
+        self._is_light = points is not None
         values, weights = prior.nodes(regression.model, level)
         if values.numel() * values.shape[1] > MAX_ENTRIES:
             raise InputError(
@@ -55,3 +56,6 @@ class PriorMean(Mean):
         if len(prior.nodes(basis.model, self._level + 1).nodes) * basis.size**2 > MAX_ENTRIES:
             return None
         return PriorMean(*self._source, self._level + 1, points)
+
+    def in_full(self) -> Objective:
+        return PriorMean(*self._source, self._level) if self._is_light else self

@@ -176,6 +176,10 @@ class Objective:
         """
         return None
 
+    def in_full(self) -> "Objective":
+        """Return an objective that `finer` made for some points, as one for the whole space."""
+        return self
+
     def equivalent(self) -> "tuple[Objective, float] | None":
         """Return a simpler objective with the same approximate optima, and Phi at those."""
         return None

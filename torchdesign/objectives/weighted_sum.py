@@ -100,6 +100,9 @@ class WeightedSum(Objective):
         finer = self.rebuilt([part.finer(points, check) or part for part in self._parts])
         return None if finer is self else finer
 
+    def in_full(self) -> Objective:
+        return self.rebuilt([part.in_full() for part in self._parts])
+
     def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
         return [
             case

@@ -41,8 +41,13 @@ def _percent(bound: float) -> str:
 
 
 def value_caveat(solution: Solution) -> str:
-    """Return what must follow a value whose worst case is not known for sure."""
-    return ", among the cases tried; the true worst case may be worse" * solution.is_provisional
+    """Return what must follow a value whose worst case, or prior mean, is not known for sure."""
+    caveat = ", among the cases tried; the true worst case may be worse" * solution.is_provisional
+    if math.isnan(error := solution.integration_error):
+        return f"{caveat}, under a rule of integration that was not checked"
+    if error:
+        return f"{caveat}; a finer rule of integration moves it by {error:.2%} in efficiency"
+    return caveat
 
 
 def proof_note(solution: Solution) -> str:
