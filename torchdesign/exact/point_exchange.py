@@ -119,7 +119,15 @@ class Exchange:
         Stops after `steps`, after `patience` steps with no new record, or at the `goal`. The more
         starts have led to the record, the likelier it is to stand, and the more a step counts.
         """
-        objective, counts = self._problem.objective, counts.clone()
+        # This is a tenth faster. Other criteria may be a user's, whose gradient needs autograd.
+        with torch.inference_mode(self._is_exact), torch.no_grad():
+            best, levels = self._search(counts.clone(), steps, patience, goal)
+        return best.clone(), levels.clone()
+
+    def _search(
+        self, counts: Tensor, steps: int, patience: int, goal: float
+    ) -> tuple[Tensor, Tensor]:
+        objective = self._problem.objective
         best, levels = counts.clone(), counts.new_full((len(counts),), -torch.inf)
         no_entry, no_exit = torch.zeros_like(counts), torch.zeros_like(counts)
         noise = TIE * self._random(*counts.shape)

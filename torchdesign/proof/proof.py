@@ -26,7 +26,7 @@ from .vectors import Vectors
 #: which is some seconds.
 CHEAP_FACTORS, CHEAP_WORK = 3, 1.5e8
 # Sums of squares take about this much work for each monomial to the fifth power, and some more.
-_SQUARES_WORK, _SQUARES_OVERHEAD = 2.0, 2e6
+_SQUARES_WORK, _SQUARES_OVERHEAD = 2.0, 1e6
 # Accuracy of the climb from a higher point.
 _ACCURACY = 1e-10
 
