@@ -15,7 +15,7 @@ from torchdesign.objectives.determinant import Determinant
 from torchdesign.objectives.problem import Particles
 from torchdesign.search.confirmation import confirmed
 from torchdesign.search.maximizer import Maximizer
-from torchdesign.search.peaks import Peaks
+from torchdesign.search.peaks import Peaks, along_line
 from torchdesign.search.terrain import Terrain
 from torchdesign.tensors import own_grad_mode
 
@@ -183,3 +183,31 @@ def test_a_narrow_peak_on_one_of_thousands_of_faces_is_found(free):
     search = Maximizer(space, start, np.random.default_rng(0), Terrain(50, is_polynomial=True))
     found = search(function, Peaks(start, function(start)), start, 1e-9)
     assert found.ceiling == pytest.approx(1.01)
+
+
+@pytest.mark.parametrize(
+    ("function", "tops"),
+    [
+        (lambda x: -((x - 0.3217) ** 2), [0.3217]),
+        (lambda x: x**2 - x / 2, [-1, 1]),
+        # The parabola's top lies beyond the cliff, so the seed stays.
+        (lambda x: torch.where(x < 0.301, torch.where(x < 0.299, x - 9, x), x - 1.4), [0.3, 1]),
+    ],
+)
+def test_starts_on_a_line_are_its_local_maxima_and_never_below_their_seeds(function, tops):
+    points = tensor(np.random.default_rng(0).permutation(np.linspace(-1, 1, 41))[:, None])
+    seeds = Peaks(points, function(points[:, 0]))
+    found = along_line(lambda x: function(x[:, 0]), seeds, 8, LINE)
+    assert found.points[:, 0].tolist() == pytest.approx(tops, abs=1e-12)
+    assert torch.equal(found.values, function(found.points[:, 0]))
+
+
+def test_remembered_features_follow_no_later_change_of_their_tensors():
+    with own_grad_mode():
+        problem, points = pose("x", LINE, td.DOptimality()), tensor([[-1.0], [0.5]])
+        first = problem.features(points)
+        kept = first.clone()
+        first.zero_()
+        assert torch.equal(problem.features(points), kept)
+        points[1] = -1.0
+        assert torch.equal(problem.features(points), kept[:, [0, 0]])

@@ -95,7 +95,7 @@ def _first_point(system: Equations, weights: Tensor, gap: float) -> Point:
     return Point(torch.stack([weights, spare]), torch.stack([slack, dual]))
 
 
-# Autograd's bookkeeping takes a tenth of the time of such small operations, also with gradients off.
+# Autograd keeps books on each small operation, also with gradients off.
 @torch.inference_mode()
 def _follow(system: Equations, point: Point, target: float) -> Point:
     """Return the first point whose gap is within `target`, or else the best."""
