@@ -126,3 +126,12 @@ def test_a_spline_meets_its_values_and_slopes(power):
     found = [(spline(nodes + step) - spline(nodes - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     assert spline(nodes) == pytest.approx(values, abs=1e-9)
     assert np.transpose(found)[3:] == pytest.approx(slopes[3:], abs=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [18001, 18009, 18201, 18225, 18249])
+def test_g_reaches_the_number_of_parameters_around_a_spot(seed):
+    """That is Kiefer and Wolfowitz's theorem. Here weights that do for D are too rough for G."""
+    result = td.optimal_design(*families.peak(seed).problem[:2], "G", prove=False)
+    assert result.status is td.Status.CONVERGED
+    assert result.value == pytest.approx(5, rel=1e-6)

@@ -17,6 +17,7 @@ from ..runtime.progress import Listener, ignore
 from ..search.maximizer import Method
 from .caratheodory import reduce
 from .column_generation import ColumnGeneration
+from .interior_point import InteriorPoint
 from .prior_rule import with_adequate_rule
 from .schedule import Schedule
 from .support_reduction import essential, without_twins
@@ -199,11 +200,16 @@ def _through_equivalent(
     with clock.within(TUNING.case_time):
         found = _certified(stand_in, tight, generator, ignore, start, Schedule(), tidy=False)
     certificate, best = replace(found.certificate, ceiling=optimum), None
+
+    def balanced() -> Particles:
+        short = reduce(stand_in, essential(stand_in, found.design, tight.tolerance**2 / 10))
+        return InteriorPoint(stand_in).run(short, tight.tolerance, tight.tolerance / 100).design
+
     # A change of M that the simpler objective hardly feels can cost the real one its bound, so
-    # the second try shortens the design in a way that keeps M.
+    # the second try keeps M while it shortens the design, and then evens out the sensitivities.
     for shorten in (
         lambda: tidied(stand_in, found.design, found.level - tight.tolerance, False),
-        lambda: reduce(stand_in, essential(stand_in, found.design, tight.tolerance**2 / 10)),
+        balanced,
     ):
         solution = clock.insist(Solution.of, problem, clock.insist(shorten), certificate)
         best = max(best or solution, solution, key=lambda s: (not s.is_provisional, s.level))
