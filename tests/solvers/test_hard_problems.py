@@ -10,6 +10,7 @@ from torch.distributions import Uniform
 import torchdesign as td
 from experiments import audit, families
 from experiments.random_problems import faults
+from torchdesign.approximate.schedule import Schedule
 from torchdesign.objectives.splines import Spline
 
 
@@ -135,3 +136,14 @@ def test_g_reaches_the_number_of_parameters_around_a_spot(seed):
     result = td.optimal_design(*families.peak(seed).problem[:2], "G", prove=False)
     assert result.status is td.Status.CONVERGED
     assert result.value == pytest.approx(5, rel=1e-6)
+
+
+@pytest.mark.long
+def test_a_singular_optimum_that_a_move_has_found_stays_in_the_support(monkeypatch):
+    """Without it, new points creep toward that one point for hundreds of rounds."""
+    rounds, note = [], Schedule.note
+    monkeypatch.setattr(Schedule, "note", lambda *given: rounds.append(note(*given)))
+    case = families.ordinary(19057)
+    result = td.optimal_design(*case.problem, prove=False)
+    assert result.status is td.Status.CONVERGED and len(rounds) < 100
+    assert faults(case, result, 0) == []

@@ -172,4 +172,8 @@ class ColumnGeneration:
             return state.design
         schedule.aim(columns.gap, self.target)
         radius = math.sqrt(min(max(columns.gap, self.target), TUNING.rough_gap)) * climbs
-        return exchanged(self.problem, state, columns, schedule, radius)
+        support = exchanged(self.problem, state, columns, schedule, radius)
+        if columns.guide is state and self.best.level > state.level + state.gap():
+            # A move has found better points, whose H was of no use. New ones only creep there.
+            return self.best.design.blend(support, schedule.barrier)
+        return support
