@@ -152,3 +152,25 @@ def test_a_new_sample_is_what_i_averages_over():
 def test_a_method_that_denies_points_of_the_space_is_refused(parent, arguments, name, method):
     with pytest.raises(td.SpaceError, match="disagree"):
         td.optimal_design("x", type("Part", (parent,), {name: method})(arguments))
+
+
+@pytest.mark.parametrize(
+    "information",
+    [
+        lambda m: torch.det(m).abs() ** (1 / 3) + m.norm(),
+        lambda m: torch.maximum(torch.det(m).abs() ** (1 / 3), 0.7 * m[1, 1]),
+        lambda m: torch.maximum(1 / m.inverse().trace(), 0.15 / m.inverse()[1, 1]),
+        lambda m: torch.stack([m.trace(), torch.det(m).abs() ** (1 / 3) + m.norm()]),
+    ],
+)
+def test_a_criterion_that_is_concave_only_among_even_designs_is_refused(information):
+    criterion = type("Slip", (td.Criterion,), {"information": staticmethod(information)})()
+    with pytest.raises(td.InputError, match="must be concave"):
+        td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), criterion)
+
+
+def test_a_method_replaced_on_one_built_in_criterion_is_refused():
+    criterion = td.DOptimality()
+    criterion.information = lambda matrix: 1 / matrix.inverse().trace()
+    with pytest.raises(td.InputError, match="in a subclass"):
+        td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), criterion)

@@ -1,5 +1,6 @@
 """`optimal_design`, which checks its arguments and then calls down."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -211,7 +212,8 @@ def _best_design(
 def _status(solution: Solution, tolerance: float, is_search: bool) -> Status:
     if solution.meets(tolerance) and not clock.current().interrupted:
         return Status.CONVERGED
-    return cut_off_status() or (Status.FINISHED if is_search else Status.STALLED)
+    is_finished = is_search and solution.level > -math.inf
+    return cut_off_status() or (Status.FINISHED if is_finished else Status.STALLED)
 
 
 def _read_existing(existing: Any, space: Space) -> Design | None:

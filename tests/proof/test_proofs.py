@@ -295,3 +295,10 @@ def test_a_peeled_box_loses_no_number_and_gains_none(ends, is_bounded):
 def test_a_power_whose_base_cancels_at_an_end_is_proved(text, least, h):
     model = td.Nonlinear(text, {"a": 30, "b": 0.5, "h": h})
     assert td.optimal_design(model, td.Box({"x": (0, 10)})).proved_bound > least
+
+
+@pytest.mark.parametrize("shape", ["sqrt(max(x - c, 0))", "max(x - c, 0)^0.8", "abs(x - c)^0.7"])
+def test_a_slope_that_is_infinite_at_a_threshold_is_a_pole(shape):
+    model = td.Nonlinear(f"b + a*{shape}", {"a": 1, "b": 1, "c": 3.21})
+    with pytest.raises(td.ModelError, match=r"infinite at or beside x = 3\.21"):
+        td.optimal_design(model, td.Box({"x": (0, 10)}))

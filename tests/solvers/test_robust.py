@@ -137,3 +137,40 @@ def test_a_search_that_the_clock_ends_still_gives_the_worst_case_that_it_saw(mon
     worst = np.log(np.square(times * np.cos(rates * times)).mean(1).min())
     assert report.value == pytest.approx(worst, abs=1e-5)
     assert report.bound_method == "cut short" and "among the cases tried" in str(report)
+
+
+LAG = td.Nonlinear("where(t > lag, a*(1 - exp(-k*(t - lag))), 0)", {"a": 1, "k": 0.5, "lag": 1})
+
+
+def lagged_log_det(design, lags):
+    since = design.points.numpy()[:, 0] - lags[:, None]
+    fall = np.exp(-0.5 * since)
+    rows = np.stack([1 - fall, since * fall, -0.5 * fall], 2) * (since > 0)[..., None]
+    return np.linalg.slogdet(rows.mT * design.weights.numpy() @ rows)[1]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the mean over the prior")
+@pytest.mark.parametrize("aim", [lambda b: b, lambda b: td.Compound([b, b])], ids=["one", "sum"])
+def test_a_sheet_for_a_threshold_serves_its_whole_prior(aim):
+    prior = td.Bayesian("D", {"lag": stats.uniform(0.5, 2.5)})
+    result = td.optimal_design(LAG, td.Box({"t": (0, 24)}), aim(prior), runs=4, prove=False)
+    lags = np.linspace(0.5, 3 - 1e-9, 20001)
+    rival = lagged_log_det(td.Design([[1.869], [3.001], [4.62], [24]]), lags).mean()
+    assert (result.design.points >= lags[-1]).sum() >= 3
+    assert lagged_log_det(result.design, lags).mean() > rival - 0.01
+    assert result.status is td.Status.FINISHED and result.value > -np.inf
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The solve stopped short")
+@pytest.mark.parametrize(("runs", "status"), [(None, "STALLED"), (8, "FINISHED")])
+def test_worst_cases_without_end_leave_the_best_design_met(runs, status):
+    aim = td.Maximin("D", {"lag": (0.5, 3)})
+    result = td.optimal_design(LAG, td.Box({"t": (0, 24)}), aim, runs=runs)
+    lags = np.r_[np.linspace(0.5, 3, 2001), result.design.points.numpy()[:, 0].clip(0.5, 3)]
+    assert result.status.name == status
+    assert result.value == pytest.approx(lagged_log_det(result.design, lags).min(), abs=1e-4)
+    assert result.value > max(result.history.value) - 0.01
+    rival = td.Design([[1.5], [2.25], [3.001], [4.5], [24]])
+    assert result.value > lagged_log_det(rival, lags).min()

@@ -1,7 +1,6 @@
 """The optimal weights of any problem, with their certificate."""
 
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,11 +15,12 @@ from ..runtime import clock
 from ..runtime.progress import Listener, ignore
 from ..search.maximizer import Method
 from .caratheodory import reduce
+from .case_exchange import CaseExchange
 from .column_generation import ColumnGeneration
 from .interior_point import InteriorPoint
 from .prior_rule import with_adequate_rule
 from .schedule import Schedule
-from .support_reduction import essential, without_twins
+from .support_reduction import essential
 from .tidying import tidied
 from .tuning import TUNING, Goal
 
@@ -40,7 +40,7 @@ def solve(
         return _through_equivalent(problem, *equivalent, goal, generator, start)
     schedule = Schedule()
     if problem.objective.has_unlisted_cases:
-        problem, start = _with_worst_cases(problem, goal, generator, listener, start, schedule)
+        return _over_all_cases(problem, goal, generator, listener, start, schedule, tidy)
     return _certified(problem, goal, generator, listener, start, schedule, tidy)
 
 
@@ -99,10 +99,11 @@ def _certified(
     start: Particles | None,
     schedule: Schedule,
     tidy: bool,
+    rounds: int = TUNING.refutations,
 ) -> Solution:
     """Generate columns, tidy and score the design; go on if that shows a missed peak or case."""
     best, search = None, None
-    for _ in range(TUNING.refutations):
+    for _ in range(rounds):
         if search is None or search.problem is not problem:
             search = clock.insist(SensitivitySearch, problem, generator)
         solver = clock.insist(ColumnGeneration, search, goal, start, schedule, listener)
@@ -156,35 +157,27 @@ def _better(first: Solution, second: Solution) -> Solution:
     return replace(design, certificate=lowest)
 
 
-def _with_worst_cases(
+def _over_all_cases(
     problem: Problem,
     goal: Goal,
     generator: np.random.Generator,
     listener: Listener,
     start: Particles | None,
     schedule: Schedule,
-) -> tuple[Problem, Particles | None]:
-    """Solve roughly over the listed cases and add the answer's worst ones, until few are missed."""
-    accuracy, best, highest = TUNING.rough_tolerance, start, -math.inf
-    with clock.interruptible(), clock.within(TUNING.case_time):
-        for _ in range(TUNING.case_rounds):
-            search = SensitivitySearch(problem, generator)
-            solver = ColumnGeneration(search, Goal(accuracy), start, schedule, certifies=False)
-            solver.run()
-            start = without_twins(problem, solver.best.design, solver.best.level - accuracy)
-            listed, problem = problem.score(start), problem.sharpened(start, thorough=False)
-            level = problem.score(start)
-            schedule.first_gap = max(listed - level, accuracy)
-            if clock.should_stop():
-                break
-            if level > highest:
-                listener(problem.value(level))
-                best, highest = start, level
-            if max(listed - level, accuracy / 2) <= goal.tolerance / 2:
-                return problem, start
-            wanted = max(TUNING.case_accuracy * (listed - level), accuracy / 10, goal.tolerance)
-            accuracy = min(accuracy, wanted) if listed > level else goal.tolerance
-    return problem, best or start
+    tidy: bool,
+) -> Solution:
+    """List the worst cases, and certify the optimum over them; or keep a better design met."""
+    cases = CaseExchange(problem, goal, start, schedule)
+    cases.run(generator, listener)
+    aim, rounds = goal, TUNING.refutations
+    if cases.has_stalled:
+        # This solve gives the bound. Its values over the listed cases would flatter the history.
+        aim, rounds, listener = replace(goal, fine=max(goal.fine, TUNING.rough_gap)), 1, ignore
+    found = _certified(cases.problem, aim, generator, listener, cases.start, schedule, tidy, rounds)
+    if cases.best is None or found.meets(goal.tolerance) or found.level >= cases.level:
+        return found
+    score = functools.partial(Solution.of, thorough=not goal.is_yardstick)
+    return max(found, clock.insist(score, *cases.best, found.certificate), key=lambda s: s.level)
 
 
 def _through_equivalent(

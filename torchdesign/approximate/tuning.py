@@ -65,6 +65,9 @@ class Tuning:
     refutations: int = 12
     #: While worst cases are missing, the design is solved to this share of what they cost it.
     case_accuracy: float = 0.2
+    #: Adding them may be given up after so many rounds in which that cost stays above this share.
+    case_patience: int = 3
+    case_progress: float = 0.8
     #: The share of the time for listing them. The rest is for the last, thorough searches.
     case_time: float = 0.8
     #: A goal that has spent its work settles for this tolerance.

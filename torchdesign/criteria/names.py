@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from .base import Criterion
+from .base import Classical, Criterion
 from .determinant import DOptimality
 from .prediction import GOptimality, IOptimality
 from .spectral import EOptimality
@@ -18,6 +18,11 @@ _WITH_ARGUMENTS = {"C": "COptimality", "L": "LOptimality", "DS": "DsOptimality"}
 
 def as_criterion(criterion: Any) -> Criterion:
     """Return a `Criterion`, or the one that a letter stands for."""
+    if isinstance(criterion, Classical) and {"information", "value"} & vars(criterion).keys():
+        raise InputError(
+            f"a method is replaced on one {type(criterion).__name__}, whose closed forms would "
+            "ignore that: override it in a subclass"
+        )
     if isinstance(criterion, Criterion):
         return criterion
     if not isinstance(criterion, str):

@@ -1,5 +1,6 @@
 """Priors on a model's parameters, as rules for integrating over them."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ _MAX_LEVEL = 5
 _MAX_GAUSSIAN = 4
 # Nodes lighter than this lie six deviations out, where a model is often undefined.
 _NEGLIGIBLE = 1e-10
+# The weight of the nodes at the ends: in the first rule, where a search must feel it, and later.
+_END_WEIGHTS = (1e-2, 1e-9)
 
 
 class Draws:
@@ -54,6 +57,10 @@ class Draws:
     def has_level(self, level: int, check: bool) -> bool:
         """A table is used as it is."""
         return level == 0
+
+    def with_ends(self) -> "Draws":
+        """A table has its ends."""
+        return self
 
 
 class Distributions:
@@ -86,11 +93,23 @@ class Distributions:
             )
             means, roots = [*means, mean], [*roots, root]
         self._mean, self._root = torch.cat(means), torch.block_diag(*roots)
+        self._has_ends = False
 
     def nodes(self, model: Model, level: int) -> Rule:
         """Return the rule of this level of refinement, from 0."""
         nodes, weights = self._rule(level)
-        return Rule(self._vectors(model, nodes), weights)
+        nodes = self._vectors(model, nodes)
+        if not self._has_ends:
+            return Rule(nodes, weights)
+        ends, share = self.extremes(model, _NEGLIGIBLE / 10), _END_WEIGHTS[level > 0]
+        light = weights.new_full((len(ends),), share / len(ends))
+        return Rule(torch.cat([nodes, ends]), torch.cat([(1 - share) * weights, light]))
+
+    def with_ends(self) -> "Distributions":
+        """Return this prior with light nodes beyond those of every rule."""
+        twin = self if self._has_ends else copy.copy(self)
+        twin._has_ends = True
+        return twin
 
     def _vectors(self, model: Model, nodes: Tensor) -> Tensor:
         columns = parameter_columns(model, self._names or model.parameter_names, "the prior")
@@ -119,9 +138,9 @@ class Distributions:
         """Say whether the rule of this level may be used."""
         return check or (level <= _MAX_LEVEL and 2 * len(self._rule(level - 1).nodes) <= MAX_NODES)
 
-    def extremes(self, model: Model) -> Tensor:
+    def extremes(self, model: Model, tail: float = 1e-4) -> Tensor:
         """Return points with one parameter far into a tail, where no node may reach."""
-        shares = torch.tensor([1e-4, 0.5, 1 - 1e-4], dtype=torch.float64, device=CPU)
+        shares = torch.tensor([tail, 0.5, 1 - tail], dtype=torch.float64, device=CPU)
         low, middle, high = torch.stack([quantile(law, shares) for law in self._laws], 1)
         axes = torch.ones_like(middle).diag().bool()
         return self._vectors(

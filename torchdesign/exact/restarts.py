@@ -1,5 +1,6 @@
 """The best design of n runs, from independent searches."""
 
+import contextlib
 import functools
 import math
 from dataclasses import replace
@@ -84,9 +85,8 @@ def best_sheet(
     tolerance, prove = effort.tolerance, effort.prove
     generator = np.random.default_rng(effort.seed)
     if optimum is None:
-        assert runs is not None
         with clock.within(_OPTIMUM_TIME):
-            start = algebraic_optimum(problem, runs)
+            start = None if runs is None else algebraic_optimum(problem, runs)
             goal = _rough_goal(tolerance)
             optimum = solve(
                 problem, goal, generator, progress.show, start=start, tidy=start is None
@@ -107,7 +107,14 @@ def best_sheet(
             sheet = replace(sheet, problem=refined.problem, design=design)
     optimum = replace(optimum, problem=sheet.problem)
     sheet = assess(without_lookalikes(sheet, rules), optimum, _rough_goal(tolerance), generator)
-    return rescored(sheet, optimum.design, tolerance)
+    sheet, guarded = rescored(sheet, optimum.design, tolerance), problem.objective
+    if sheet.level == -math.inf and not clock.should_stop():
+        # Around a threshold, a run can serve the outermost node of a rule and nothing beyond it.
+        with contextlib.suppress(InputError), clock.interruptible():
+            guarded = guarded.guarded()
+    if guarded is problem.objective:
+        return sheet
+    return best_sheet(problem.with_objective(guarded), runs, rules, effort, progress)
 
 
 def _rough_goal(tolerance: float) -> Goal:

@@ -48,6 +48,8 @@ def advice(sheet: Solution, rules: Rules) -> str:
     columns = free.nonzero()[:, 0].tolist()
     if not columns or points.numel() > _MAX_COORDINATES or clock.should_stop():
         return ""
+    if sheet.level == -math.inf:
+        return ""
     marks = torch.stack([space.low, (space.low + space.high) / 2, space.high]).to(points)
     nearest = marks.gather(0, (points - marks[:, None]).abs().argmin(0))
     on_marks = torch.where(free.to(points.device), nearest, points)

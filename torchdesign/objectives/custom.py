@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..errors import DesignWarning, InputError
-from ..tensors import TINY, in_chunks, weighted_total
+from ..information import moments
+from ..tensors import TINY, identity, in_chunks, indices, weighted_total
 from .directions import Directions
 from .leaf import Leaf
 from .protocol import Curvature, Expansion, Face
@@ -23,6 +24,13 @@ _SPACING = 1e-6
 _LAW_TOLERANCE = 1e-6
 # Where the gradient is undefined, it is taken this far away. That costs the bound its square.
 _NUDGE = 1e-8
+# Uneven matrices in which concavity is tried, the decades that their weights span, and the excess
+# over a tangent that rounding cannot explain.
+_UNEVEN, _DECADES, _EXCESS = 128, 3, 1e-3
+_NOT_CONCAVE = (
+    "information(matrix) must be concave, or no bound on efficiency holds. A maximum or a norm is "
+    "not; a minimum of concave pieces is"
+)
 
 
 class Custom(Leaf):
@@ -43,7 +51,10 @@ class Custom(Leaf):
         shape = (2, 8, basis.count, basis.size, basis.size + 2)
         roots = torch.from_numpy(np.random.default_rng(0).standard_normal(shape)).to(self._back)
         first, second = roots @ roots.mT
-        self.is_smooth = self._check_laws(first, second) == 1
+        count = self._check_laws(first, second)
+        if self._crosses_tangent(_uneven_matrices(basis), count):
+            raise InputError(_NOT_CONCAVE)
+        self.is_smooth = count == 1
         if value is not None:
             self._adopt_units(value, torch.cat([first, 7 * second]))
 
@@ -97,7 +108,7 @@ class Custom(Leaf):
             torch.logaddexp(here, self._pieces(second))
             > self._pieces(first + second) + _LAW_TOLERANCE
         ).any():
-            raise InputError("information(matrix) must be concave, or no bound on efficiency holds")
+            raise InputError(_NOT_CONCAVE)
         gradient = self._gradient(first, torch.ones_like(here) / here.shape[-1])
         if ((gradient * first).sum((-2, -1)) - 1).abs().max() > _LAW_TOLERANCE**0.5:
             raise InputError(
@@ -105,6 +116,24 @@ class Custom(Leaf):
                 "with torch operations, without .item(), .detach() or numpy"
             )
         return here.shape[-1]
+
+    def _crosses_tangent(self, matrices: Tensor, count: int) -> bool:
+        """Say whether a piece, at one of (n, k, m, m) `matrices`, tops its tangent at another."""
+        piece, vectorised = indices(len(matrices), matrices) % count, self._vectorised
+        try:
+            levels, tripled = self._pieces(matrices), self._pieces(3 * matrices)
+            gradient = self._gradient(matrices, identity(count, matrices)[piece, None])
+        except (InputError, RuntimeError):
+            # It may fail on matrices that no solve comes near.
+            self._vectorised = vectorised
+            return False
+        rises = torch.einsum("akij,bkij->kab", gradient, matrices)
+        own = levels[..., piece].permute(1, 2, 0)
+        is_above = (own - own.diagonal(dim1=1, dim2=2)[..., None]).exp() > (1 + _EXCESS) * rises
+        # Where the function has lost its digits, it does not even triple with the matrix.
+        errors = ((tripled - levels).exp() - 3).abs().amax(-1).T
+        is_sound = errors + (rises.diagonal(dim1=1, dim2=2) - 1).abs() < _LAW_TOLERANCE / 100
+        return bool((is_above & is_sound[..., None] & is_sound[:, None]).any())
 
     def _gradient(self, matrix: Tensor, shares: Tensor) -> Tensor:
         """Return the gradient of the mixture of pieces that has these `shares`."""
@@ -172,6 +201,17 @@ class Custom(Leaf):
     def face(self, matrix: Tensor) -> Face:
         levels, order = self._pieces(matrix)[0].sort()
         return Face(levels - levels[0], gradients=self._each_gradient(matrix, len(levels))[order])
+
+
+def _uneven_matrices(basis: Basis) -> Tensor:
+    """Return the (n, k, m, m) whitened M of designs on a few points with very unequal weights."""
+    generator, shape = np.random.default_rng(0), (max(2, _UNEVEN // basis.count), basis.size)
+    rows = generator.integers(len(basis.anchors), size=shape)
+    weights = 10 ** -(_DECADES * generator.random(shape) * generator.random((shape[0], 1)))
+    features = basis.features(basis.anchors[rows.ravel().tolist()]).unflatten(1, shape)
+    own = moments(features.transpose(0, 1), torch.from_numpy(weights).to(features)[:, None])
+    floor = (1 + own.diagonal(dim1=2, dim2=3).sum(2))[..., None, None] / basis.size / 10**_DECADES
+    return own + floor * identity(basis.size, own)
 
 
 def _matrix(inverse_root: Tensor) -> Tensor:

@@ -24,6 +24,9 @@ class Prior(Protocol):
     def has_level(self, level: int, check: bool) -> bool:
         """Say whether there is such a rule. One beyond the finest serves as a `check`."""
 
+    def with_ends(self) -> "Prior":
+        """Return the law whose rules all have nodes at its very ends, too light to count."""
+
 
 class PriorMean(Mean):
     """The mean over the rule of one `level`. With `points`, it is only good for designs on them."""
@@ -59,3 +62,8 @@ class PriorMean(Mean):
 
     def in_full(self) -> Objective:
         return PriorMean(*self._source, self._level) if self._is_light else self
+
+    def guarded(self) -> Objective:
+        inner, prior, regression = self._source
+        ended = prior.with_ends()
+        return self if ended is prior else PriorMean(inner, ended, regression)

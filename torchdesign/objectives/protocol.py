@@ -180,6 +180,10 @@ class Objective:
         """Return an objective that `finer` made for some points, as one for the whole space."""
         return self
 
+    def guarded(self) -> "Objective":
+        """Return the objective that is void for any design that fails at the ends of a prior."""
+        return self
+
     def equivalent(self) -> "tuple[Objective, float] | None":
         """Return a simpler objective with the same approximate optima, and Phi at those."""
         return None

@@ -103,6 +103,9 @@ class WeightedSum(Objective):
     def in_full(self) -> Objective:
         return self.rebuilt([part.in_full() for part in self._parts])
 
+    def guarded(self) -> Objective:
+        return self.rebuilt([part.guarded() for part in self._parts])
+
     def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
         return [
             case

@@ -261,18 +261,20 @@ class Basis:
         )
 
     def refuse_pole(self, point: Tensor) -> None:
-        """Refuse a model whose size at `point` collapses within a few thousand roundings of it.
+        """Refuse a model whose size at `point` collapses within a million roundings of it.
 
-        It must go on falling further out, or the point only lies on a jump.
+        It must fall at several distances, or the point only lies on a jump.
         """
         reach = 1e-9 * self.space.scale.to(point)
         steps = 1e-12 * point.abs().diag()
         steps = torch.cat([steps, -steps]).clamp(-reach, reach)
-        steps = torch.cat([steps, 1e2 * steps, 1e4 * steps])
+        steps = torch.cat([1e-3 * steps, steps, 1e2 * steps, 1e4 * steps])
         beside = self.space.slide_within(point.expand(len(steps), -1), steps)
         sizes = self.features(torch.cat([point[None], beside])).square().sum((2, 3))
-        near, further, far = sizes[:, 1:].chunk(3, 1)
-        if ((sizes[:, 0] > 100 * near.amin(1).clamp_min(1)) & (further > 2 * far).any(1)).any():
+        own, (nearest, near, further, far) = sizes[:, :1], sizes[:, 1:].chunk(4, 1)
+        collapses = own > 100 * near.minimum(further).clamp_min(1)
+        falls = (further > 2 * far) | (own > 2 * nearest) & (nearest > 2 * near)
+        if (collapses.any(1) & falls.any(1)).any():
             raise self.unbounded(point)
 
 
