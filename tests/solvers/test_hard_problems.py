@@ -147,3 +147,10 @@ def test_a_singular_optimum_that_a_move_has_found_stays_in_the_support(monkeypat
     result = td.optimal_design(*case.problem, prove=False)
     assert result.status is td.Status.CONVERGED and len(rounds) < 100
     assert faults(case, result, 0) == []
+
+
+def test_a_spline_keeps_its_values_where_nodes_crowd_at_a_bend():
+    nodes = np.r_[np.linspace(0, 1, 9), 0.11 + 2e-3 * np.arange(5)][:, None]
+    values = np.hypot(nodes[:, 0] - 0.113, 2e-3)
+    spline = Spline(nodes, values, (nodes - 0.113) / values[:, None], 5)
+    assert spline(nodes) == pytest.approx(values, abs=1e-12)

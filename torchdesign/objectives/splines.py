@@ -25,10 +25,15 @@ class Spline:
         system = np.concatenate([rows, np.pad(rows[:, count:].T, ((0, 0), (0, tail)))])
         data = np.concatenate([values, slopes[known].ravel(), np.zeros(tail)])
         self._coefficients = np.linalg.lstsq(system, data, rcond=EPSILON)[0]
+        # Close nodes leave the system without digits. A small bump at each restores its value.
+        self._misses = values - rows[: len(nodes)] @ self._coefficients
+        apart = np.linalg.norm(nodes[:, None] - nodes, axis=2)
+        self._reach = apart[apart > 0].min(initial=1.0)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the (q,) values at (q, d) points."""
-        return self._basis(points) @ self._coefficients
+        nearness = 1 - np.square((points[:, None] - self._nodes) / self._reach).sum(2)
+        return self._basis(points) @ self._coefficients + nearness.clip(0) ** 2 @ self._misses
 
     def _basis(self, points: np.ndarray) -> np.ndarray:
         """Return each node's kernel, its derivatives in each sloped node, and the monomials."""
