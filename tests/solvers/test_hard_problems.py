@@ -154,3 +154,25 @@ def test_a_spline_keeps_its_values_where_nodes_crowd_at_a_bend():
     values = np.hypot(nodes[:, 0] - 0.113, 2e-3)
     spline = Spline(nodes, values, (nodes - 0.113) / values[:, None], 5)
     assert spline(nodes) == pytest.approx(values, abs=1e-12)
+
+
+@pytest.mark.long
+def test_a_rough_curve_of_local_optima_hides_no_worse_case():
+    """At this frequency the splines agree with each other far better than with the optimum."""
+    model, space, criterion = families.ordinary(21102).problem
+    result, (a, b, _, d), c = (
+        td.optimal_design(model, space, criterion),
+        model.nominal.tolist(),
+        21.346,
+    )
+    local = td.Nonlinear("a + b*sin(c*x1 + d)", {"a": a, "b": b, "c": c, "d": d})
+
+    def log_det(design):
+        x = design.points.numpy()[:, 0]
+        rows = np.stack([x**0, np.sin(c * x + d), b * x * np.cos(c * x + d), b * np.cos(c * x + d)])
+        return np.linalg.slogdet(rows * design.weights.numpy() @ rows.T)[1]
+
+    efficiency = np.exp(
+        (log_det(result.design) - log_det(td.optimal_design(local, space).design)) / 4
+    )
+    assert result.status is td.Status.CONVERGED and result.value <= efficiency + 1e-6

@@ -21,6 +21,9 @@ _FIRST_CASES = (9, 32)
 _CLOSE = 2e-3
 # Spacing of the differences that give the slope of an optimum.
 _SPACING = 1e-4
+# The splines' distance from each other only estimates their error. It is multiplied by the highest
+# ratio of the two that a solve has shown, within these limits. Errors below the floor are noise.
+_CAUTION, _ERROR_FLOOR = (4.0, 64.0), 1e-5
 
 
 class Estimate(NamedTuple):
@@ -45,7 +48,7 @@ class LocalOptima:
         self._solved: dict[tuple[float, ...], LocalOptimum] = {}
         self._gradients: dict[tuple[float, ...], Tensor] = {}
         self._splines: tuple[Spline, Spline, np.ndarray] | None = None
-        dim = box.unit.dim
+        self._caution, dim = _CAUTION[0], box.unit.dim
         self._grid = box.grid(_FIRST_CASES[dim > 1])
         # A quintic spline needs enough nodes to fix a quadratic.
         least = sobol((dim + 1) * (dim + 2) // 2, dim, 0) if dim > 3 else box.grid(3**dim)
@@ -65,7 +68,10 @@ class LocalOptima:
         """Solve at `cases`, while time remains; if `thorough`, with a certificate."""
         for case in cases[~self.are_solved(cases, thorough)]:
             if not clock.should_stop():
-                self._solve(case, thorough)
+                guess = self(case[None])
+                error = abs(self._solve(case, thorough).lower - float(guess.value))
+                shortfall = error / (float(guess.doubt) + _ERROR_FLOOR)
+                self._caution = min(self._caution * max(shortfall, 1), _CAUTION[1])
 
     def are_solved(self, cases: Tensor, thorough: bool) -> Tensor:
         """Say for which cases `solve` has nothing left to do."""
@@ -74,7 +80,7 @@ class LocalOptima:
             [k is not None and (k.is_certified or not thorough) for k in known]
         ).bool()
 
-    def _solve(self, case: Tensor, thorough: bool) -> None:
+    def _solve(self, case: Tensor, thorough: bool) -> LocalOptimum:
         key, regression = tuple(case.tolist()), self._regression
         assert regression.optimum is not None
         nearest = min(self._solved, key=lambda other: math.dist(key, other), default=key)
@@ -84,6 +90,7 @@ class LocalOptima:
         has_slopes = objective.is_smooth and regression.model.rounding_error < _SPACING**3
         slopes = self._slopes(case, found) if has_slopes else case * math.nan
         self._solved[key], self._gradients[key], self._splines = found, slopes, None
+        return found
 
     def _slopes(self, case: Tensor, optimum: LocalOptimum) -> Tensor:
         """An optimum's value changes, to first order, as if its design stayed put."""
@@ -96,15 +103,16 @@ class LocalOptima:
         return (4 * near - far) / (2 * steps)
 
     def __call__(self, cases: Tensor) -> Estimate:
-        """Interpolate by a quintic spline, whose distance from a cubic one is the doubt."""
+        """Interpolate by a quintic spline, whose distance from a cubic one sets the doubt."""
         fine, coarse, nodes = self._splines = self._splines or self._fitted()
         where = cases.numpy()
         value, distance = fine(where), np.linalg.norm(where[:, None] - nodes, axis=2).min(1)
-        doubt = np.abs(value - coarse(where))
+        away = (distance / _CLOSE - 1).clip(0, 1)
+        doubt = np.abs(value - coarse(where)) * self._caution**away
         for row in np.flatnonzero(distance < 2 * _CLOSE):
             if known := self._solved.get(tuple(where[row].tolist())):
                 value[row], doubt[row] = known.lower, known.upper - known.lower
-        return Estimate(*map(torch.from_numpy, (value, doubt, (distance / _CLOSE - 1).clip(0, 1))))
+        return Estimate(*map(torch.from_numpy, (value, doubt, away)))
 
     def _fitted(self) -> tuple[Spline, Spline, np.ndarray]:
         nodes = np.array(list(self._solved))[::-1]
