@@ -1,5 +1,7 @@
 """Dropping the points that M does not need, by Caratheodory's argument."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -28,8 +30,7 @@ def reduce(problem: Problem, design: Particles) -> Particles:
     halved again and again, by applying it to groups of points, while time remains.
     """
     features = problem.features(design.points)
-    rows, columns = torch.triu_indices(problem.size, problem.size, device=features.device)
-    groups = max(256, len(rows) * problem.scenarios * 3 // 4)
+    groups = max(256, math.comb(problem.size + 1, 2) * problem.scenarios * 3 // 4)
     while len(design.points) > 1.5 * groups:
         if clock.should_stop():
             return design
@@ -38,14 +39,7 @@ def reduce(problem: Problem, design: Particles) -> Particles:
         weights = pad(design.weights, (0, spare)).view(-1, groups).T
         members = pad(features, (0, 0, 0, 0, 0, spare)).unflatten(1, (-1, groups)).transpose(1, 2)
         mass = weights.sum(1)
-        means = in_chunks(
-            lambda g, m=members, w=weights / mass[:, None]: (
-                moments(m[:, g], w[g])[..., rows, columns].transpose(0, 1).flatten(1)
-            ),  # type: ignore[misc]
-            indices(groups, mass),
-            problem.scenarios * problem.size**2,
-        )
-        kept = _independent(means @ means.T, mass)
+        kept = _independent(_gram_of_groups(members, weights / mass[:, None]), mass)
         weights = (weights * (kept / mass)[:, None]).T.flatten()[:count]
         design, features = (
             Particles(design.points, weights).keep(weights > 0),
@@ -57,6 +51,21 @@ def reduce(problem: Problem, design: Particles) -> Particles:
     eye = torch.ones_like(features[:, 0, 0]).diag_embed()
     weights = _independent(Directions(features, features).gram(eye, eye), design.weights)
     return Particles(design.points, weights).keep(weights > 0)
+
+
+def _gram_of_groups(members: Tensor, weights: Tensor) -> Tensor:
+    """Return the Gram matrix of the entries of each group's M; `members` are (k, g, n, r, m)."""
+    scenarios, groups, size = *members.shape[:2], members.shape[-1]
+    rows, columns = torch.triu_indices(size, size, device=members.device)
+
+    def entries(chosen: Tensor) -> Tensor:
+        matrices = moments(members[:, chosen], weights[chosen]).flatten(2)
+        upper = matrices.gather(2, (rows * size + columns).expand(scenarios, len(chosen), -1))
+        return upper.transpose(0, 1).flatten(1)
+
+    means = in_chunks(entries, indices(groups, weights), scenarios * size**2).cpu().numpy()
+    # Numpy sees that this product is symmetric, and computes half of it.
+    return torch.from_numpy(means @ means.T)
 
 
 def _independent(gram: Tensor, weights: Tensor) -> Tensor:
