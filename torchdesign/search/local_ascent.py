@@ -70,13 +70,15 @@ def climb(
     """
     scale = space.scale.to(starts)
 
-    def measure(points: Tensor) -> tuple[Tensor, Tensor]:
+    def measure(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, gradient = value_and_gradient(function, points)
-        flat = uphill(space, points.flatten(0, -2), gradient.flatten(0, -2))
-        return values, flat.view(len(points), -1)
+        gradient = gradient.flatten(0, -2)
+        flat = uphill(space, points.flatten(0, -2), gradient)
+        heading = space.pressing(flat, gradient * scale)
+        return values, flat.view(len(points), -1), heading.view(len(points), -1)
 
     points = starts.clone()
-    values, ascent = measure(points)
+    values, ascent, heading = measure(points)
     rate = _FIRST_STEP / ascent.abs().amax(1).clamp_min(TINY)
     live = indices(len(points), points)
     here, height, record, since = points, values, -math.inf, 0
@@ -86,14 +88,14 @@ def climb(
         rate = torch.minimum(rate, _LONGEST_STEP / ascent.abs().amax(1).clamp_min(TINY))
         going = (rate * ascent.square().sum(1) > tolerance).nonzero()[:, 0]
         if len(going) < len(live):
-            live, here, height, ascent, rate = (
-                t[going] for t in (live, here, height, ascent, rate)
+            live, here, height, ascent, heading, rate = (
+                t[going] for t in (live, here, height, ascent, heading, rate)
             )
         if len(live) == 0 or since >= patience or clock.should_stop():
             break
-        push = (rate[:, None] * ascent).view_as(here) * scale
+        push = (rate[:, None] * heading).view_as(here) * scale
         trial = space.slide_within(here.flatten(0, -2), push.flatten(0, -2)).view_as(here)
-        reached, slope = measure(trial)
+        reached, slope, onward_heading = measure(trial)
         step = ((trial - here) / scale).flatten(1)
         promised, better = (step * ascent).sum(1), reached > height
         bend = promised - (step * slope).sum(1)
@@ -103,6 +105,7 @@ def climb(
         rate = torch.where(better, onward, back * rate)
         here = torch.where(better.view(-1, *[1] * (here.ndim - 1)), trial, here)
         height, ascent = torch.fmax(reached, height), torch.where(better[:, None], slope, ascent)
+        heading = torch.where(better[:, None], onward_heading, heading)
         points[live], values[live] = here, height
     return points, values, torch.zeros_like(values, dtype=torch.bool).index_fill_(0, live, True)
 
