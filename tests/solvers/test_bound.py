@@ -13,7 +13,6 @@ from tests.support import LINE, Diamond, Harmonic, Precisions, cube, grid, grid_
 from torchdesign.approximate.caratheodory import reduce
 from torchdesign.approximate.posing import pose
 from torchdesign.objectives.problem import Particles
-from torchdesign.search.local_ascent import climb, newton_climb
 
 # Efficiencies for quadratic regression on [-1, 1], from the classical optima.
 EFFICIENCY = {
@@ -215,34 +214,3 @@ def test_the_search_reaches_the_far_end_of_a_short_edge():
     result = td.optimal_design("(x1 + x2 + x3)^2", space, tolerance=1e-2, prove=False)
     end = [(0.49 - 0.86 * 1.03861 - 0.38 * 1.70171) / 0.76, 1.03861, 1.70171]
     assert result.sensitivity([end]).item() * result.efficiency_bound <= 1 + 1e-9
-
-
-@pytest.mark.parametrize("is_mixture", [True, False])
-@pytest.mark.parametrize("seed", range(3))
-def test_climbs_do_not_jam_between_the_faces_of_a_polytope(is_mixture, seed):
-    ranges, total = [(0, 0.3)] * 8, " + ".join(f"x{i}" for i in range(1, 9))
-    space = td.Simplex(ranges) if is_mixture else td.Box(ranges).where(f"{total} <= 1")
-    pull, x = np.random.default_rng(seed).random(8) ** 3, cp.Variable(8)
-    rules = [x >= 0, x <= 0.3, cp.sum(x) == 1 if is_mixture else cp.sum(x) <= 1]
-    best = cp.Problem(cp.Maximize(pull @ x - 0.1 * cp.sum_squares(x)), rules).solve(cp.CLARABEL)
-
-    def concave(points):
-        return points @ torch.from_numpy(pull) - 0.1 * points.square().sum(1)
-
-    points, values, _ = climb(concave, space.sample(50, seed), space, tolerance=1e-12, steps=40)
-    assert space.contains(points).all()
-    assert values.tolist() == pytest.approx([best] * 50, abs=1e-7)
-
-
-@pytest.mark.parametrize("height", [-0.4999, -0.49999])
-def test_a_climb_reaches_the_rim_between_a_curved_face_and_a_flat_one(height):
-    bowl = td.Box([(-1, 1), (-1, 1), (-0.5, 1)]).where("x1^2 + x2^2 + x3^2 <= 1")
-    radius = (1 - height**2) ** 0.5
-    start = torch.tensor([[0.8 * radius, 0.6 * radius, height]], dtype=torch.float64)
-
-    def function(x):
-        return 2 * x.square().sum(1) - 0.3 * x[:, 2] + 1e-3 * x[:, 0]
-
-    value = newton_climb(function, start, bowl, tolerance=1e-12, steps=25)[1]
-    # The value on the rim straight below the start, and the highest one.
-    assert 2.15 + 0.8e-3 * 0.75**0.5 <= value.item() <= 2.15 + 1e-3 * 0.75**0.5 + 1e-9

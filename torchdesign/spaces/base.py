@@ -22,9 +22,8 @@ from .region import Region
 ON_FACE = 1e-9
 # Length of the probes that find a user's faces: rounding and curvature each cost about 1e-8.
 _PROBE = 1e-7
-# A step presses on its faces by at most so many times its length. More would cost a projection on
-# flat faces its digits, and shorten a step along a curved one.
-_FLAT_PRESSURE, _CURVED_PRESSURE = 100.0, 1.0
+# A step presses on its faces by at most so many times its length, or projections would lose digits.
+_PRESSURE = 100.0
 # Finite spaces up to this size are listed, which makes their bound exact; larger ones are searched.
 MAX_LISTED = 2**17
 # A search costs the cube of the number of factors, and a model has at most 200 parameters.
@@ -136,15 +135,15 @@ class Space:
         return project_polyhedron(free, normals, torch.zeros_like(slack)) * scale
 
     def pressing(self, ascent: Tensor, gradient: Tensor) -> Tensor:
-        """Add to an `ascent` some of the `gradient` that faces hold back, in unit coordinates.
+        """Add to an `ascent` some of the `gradient` that flat faces hold back, in unit coordinates.
 
         A step across a new face is projected, which lifts it off the old ones unless it presses on
         them. The next steps would then shrink to the width of that crack.
         """
-        if self.fills_its_box:
+        if self.fills_its_box or not self.is_polytope:
             return ascent
         held = gradient * ~self.discrete.to(ascent.device) - ascent
-        most = (_FLAT_PRESSURE if self.is_polytope else _CURVED_PRESSURE) * ascent.norm(dim=1)
+        most = _PRESSURE * ascent.norm(dim=1)
         return ascent + (most / held.norm(dim=1).clamp_min(TINY)).clamp_max(1)[:, None] * held
 
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,7 @@ from .polyhedron import project_polyhedron
 from .polytope import Polytope, is_empty
 from .quadrature import Chart, Rule
 from .region import Region
+from .rims import along_rim
 
 # Feasible points kept to stand in wherever a projection fails, and to test convexity.
 _ANCHORS = 512
@@ -138,7 +139,11 @@ class Constrained(Space):
         return points, feasible
 
     def slide_within(self, points: Tensor, step: Tensor) -> Tensor:
-        moved, feasible = self._descend(points + step, self.base.slide_within(points, step))
+        if self.is_polytope or self.size is not None:
+            landed = self.base.slide_within(points, step)
+        else:
+            landed = along_rim(self, self.base, points, step)
+        moved, feasible = self._descend(points + step, landed)
         return torch.where(feasible[:, None], moved, points)
 
     def _inequalities(self) -> tuple[Tensor, Tensor]:

@@ -38,6 +38,11 @@ def section_step(wish: Tensor, normals: Tensor, slack: Tensor, movable: Tensor) 
     return project_polyhedron(wish * movable, normals / length.clamp_min(TINY)[..., None], limits)
 
 
+def onto_faces(normals: Tensor, limits: Tensor, held: Tensor) -> Tensor:
+    """Return the shortest s with normals s = limits on the (n, c) `held` faces."""
+    return -(_multipliers(normals, -limits.where(held, 0.0), held)[:, None] @ normals)[:, 0]
+
+
 def _active_set(vectors: Tensor, normals: Tensor, excess: Tensor) -> Tensor:
     """Run the method of Lawson and Hanson on the dual, for all unfinished rows in step."""
     floor = _FEASIBLE * torch.maximum(vectors.norm(dim=-1), excess.amax(-1))[:, None]
