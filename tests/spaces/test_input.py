@@ -73,3 +73,30 @@ def test_a_region_too_small_to_hit_by_chance_is_sampled_inside():
     assert td.optimal_design("quadratic", space).value == pytest.approx(
         whole + 30 * np.log(0.01), abs=2e-5
     )
+
+
+KINKED = {
+    "abs(a) + 2*abs(b - c) <= 1": (lambda a, b, c: abs(a) + 2 * abs(b - c) <= 1, True),
+    "max(a, b) - min(b, c) < 0.4": (lambda a, b, c: max(a, b) - min(b, c) < 0.4, True),
+    "-abs(a)/2 >= max(b, 0) - 0.3": (lambda a, b, c: -abs(a) / 2 >= max(b, 0) - 0.3, True),
+    "min(a, b)*-2 + abs(c) <= 1": (lambda a, b, c: min(a, b) * -2 + abs(c) <= 1, True),
+    "abs(abs(a) - 0.5) <= b": (lambda a, b, c: abs(abs(a) - 0.5) <= b, False),
+    "abs(a) - abs(b) <= 0.1": (lambda a, b, c: abs(a) - abs(b) <= 0.1, False),
+    "not max(a, b) <= 0.2": (lambda a, b, c: max(a, b) > 0.2, False),
+    "c*abs(a) <= 0.1": (lambda a, b, c: c * abs(a) <= 0.1, False),
+}
+
+
+@pytest.mark.parametrize("text", KINKED)
+def test_convex_kinks_become_flat_faces_of_the_same_region(text):
+    (holds, is_flat), box = KINKED[text], td.Box(dict.fromkeys("abc", (-1, 1)))
+    space, points = box.where(text), box.sample(500)
+    assert space.contains(points).tolist() == [holds(*point) for point in points.tolist()]
+    assert space.is_polytope == is_flat
+
+
+def test_a_sum_of_many_kinks_stays_one_constraint():
+    box = td.Box([(-1, 1)] * 30)
+    space = box.where(" + ".join(f"abs({name})" for name in box.names) + " <= 15")
+    points = box.sample(200)
+    assert torch.equal(space.contains(points), points.abs().sum(1) <= 15)

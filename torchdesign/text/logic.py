@@ -10,7 +10,8 @@ from .trees import variables
 
 _OPPOSITES = {"Eq": "NotEq", "Lt": "GtE", "LtE": "Gt", "And": "Or"}
 _OPPOSITES |= {second: first for first, second in _OPPOSITES.items()}
-# Each alternative between conditions on continuous factors multiplies the constraints.
+# Each alternative between conditions on continuous factors multiplies the constraints, as does
+# each abs or max in a sum.
 _MAX_CLAUSES = 64
 
 
@@ -31,7 +32,10 @@ def limits(condition: Node, moving: Collection[str], text: str) -> Iterator[Limi
             any(map(_is_equality, sides)),
         )
         if len(clause) == len(sides) == 1:
-            yield Limit(_excess(sides[0]), is_thin, is_thin)
+            excess = _excess(sides[0])
+            pieces = [] if is_thin else list(itertools.islice(_pieces(excess), _MAX_CLAUSES + 1))
+            for piece in pieces if 0 < len(pieces) <= _MAX_CLAUSES else [excess]:
+                yield Limit(piece, is_thin, is_thin)
         else:
             for choice in itertools.product(*map(_excesses, sides)):
                 yield Limit(_either(list(choice), tests), False, is_thin)
@@ -72,6 +76,31 @@ def _excess(comparison: Node) -> Node:
     """Return g. An optimum lies on the boundary, so a continuous region is taken as closed."""
     assert isinstance(comparison, Call)
     return Call("Sub", comparison.arguments[:: -1 if comparison.operation in ("Gt", "GtE") else 1])
+
+
+def _pieces(node: Node, largest: bool = True) -> Iterator[Node]:
+    """Yield trees of which `node` is the `largest`, or else the smallest.
+
+    A search follows an edge between two constraints far better than a kink within one.
+    """
+    match node:
+        case Call("abs", (inner,)) if largest:
+            yield from _pieces(Call("max", (inner, Call("USub", (inner,)))))
+        case Call("max" | "min" as name, parts) if largest == (name == "max"):
+            for part in parts:
+                yield from _pieces(part, largest)
+        case Call("Add" | "Sub" as name, (left, right)):
+            for first in _pieces(left, largest):
+                for second in _pieces(right, largest == (name == "Add")):
+                    yield Call(name, (first, second))
+        case Call("USub", (inner,)):
+            yield from (Call("USub", (piece,)) for piece in _pieces(inner, not largest))
+        case Call("Mult", (float() as rate, Call() as inner)):
+            yield from _pieces(Call("Mult", (inner, rate)), largest)
+        case Call("Mult" | "Div" as name, (inner, float() as rate)):
+            yield from (Call(name, (p, rate)) for p in _pieces(inner, largest == (rate > 0)))
+        case _:
+            yield node
 
 
 def _excesses(comparison: Node) -> list[Node]:
