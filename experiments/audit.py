@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 Array = np.ndarray
-#: From (k, m, m) matrices to the log information of each piece, (k, j), and a function from the
-#: pieces' shares to the gradient of their mixture. The lowest piece counts.
+# A singular value below this, among columns of length 1, is rounding.
+_NULL = 1e-10
+#: From (k, m, m) inverse roots to the log information of each piece, (k, j), and a function from
+#: the pieces' shares to the gradient of their mixture. The lowest piece counts.
 Pieces = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
 
@@ -79,7 +81,7 @@ class Twin(NamedTuple):
 
     def score(self, vectors: Array, weights: Array, sharpness: float) -> tuple[float, Array]:
         """Return the log information, and the sensitivities of a smooth stand-in."""
-        levels, gradient = self.pieces((vectors * weights[:, None]).mT @ vectors)
+        levels, gradient = self.pieces(inverse_roots(vectors * np.sqrt(weights)[:, None]))
         lowest = levels.min(1)
         if self.weights is None:
             level, shares = lowest.min(), np.exp(-sharpness * (levels - lowest.min()))
@@ -91,27 +93,28 @@ class Twin(NamedTuple):
         return level, (vectors @ gradient(shares / shares.sum()) * vectors).sum((0, 2))
 
 
-def inverse(matrices: Array) -> Array:
-    """Return generalised inverses, whatever the parameters' units."""
-    scales = np.sqrt(np.einsum("kii->ki", matrices)).clip(1e-150)[:, None]
-    scales = (
-        np.maximum(scales, 1e-7 * scales.max(2, keepdims=True)) if singular(matrices) else scales
-    )
-    outer = scales * scales.mT
-    return np.linalg.pinv(matrices / outer, rcond=1e-14, hermitian=True) / outer
+def inverse_roots(rows: Array) -> Array:
+    """Return R such that R R^T is a generalised inverse of X^T X, for (k, n, m) rows X.
 
-
-def singular(matrices: Array) -> bool:
-    scales = np.sqrt(np.einsum("kii->ki", matrices)).clip(1e-150)[:, None]
-    return np.linalg.eigvalsh(matrices / scales / scales.mT).min() < 1e-13
+    Forming X^T X would lose half the digits, which a nearly singular design cannot spare.
+    """
+    rows = np.pad(rows, [(0, 0), (0, max(0, rows.shape[2] - rows.shape[1])), (0, 0)])
+    root = np.linalg.qr(rows, mode="r")
+    scales = np.linalg.norm(root, axis=1, keepdims=True).clip(1e-150)
+    _, sizes, axes = np.linalg.svd(root / scales)
+    if sizes.min() < _NULL:
+        # A column of mere rounding must not be scaled up to look like information.
+        scales = np.maximum(scales, 1e-7 * scales.max(2, keepdims=True))
+        _, sizes, axes = np.linalg.svd(root / scales)
+    return (axes / scales / np.where(sizes < _NULL, np.inf, sizes)[..., None]).mT
 
 
 def variances(targets: Array) -> Pieces:
     """The largest of j sums of variances, for (k, j, m, c) targets: A, L, c, I, SP and G."""
 
-    def pieces(matrices: Array) -> tuple[Array, Callable[[Array], Array]]:
-        pulled = inverse(matrices)[:, None] @ targets
-        sums = (pulled * targets).sum((2, 3)).clip(1e-300)
+    def pieces(roots: Array) -> tuple[Array, Callable[[Array], Array]]:
+        half = roots.mT[:, None] @ targets
+        pulled, sums = roots[:, None] @ half, (half**2).sum((2, 3)).clip(1e-300)
         return -np.log(sums), lambda s: np.einsum(
             "kj,kjac,kjbc->kab", s / sums, pulled, pulled, optimize=True
         )
@@ -122,8 +125,8 @@ def variances(targets: Array) -> Pieces:
 def determinant(columns: Array) -> Pieces:
     """The volume of the confidence ellipsoid of some parameters: D and Ds."""
 
-    def pieces(matrices: Array) -> tuple[Array, Callable[[Array], Array]]:
-        pulled = inverse(matrices)[:, :, columns]
+    def pieces(roots: Array) -> tuple[Array, Callable[[Array], Array]]:
+        pulled = roots @ roots[:, columns].mT
         block, count = pulled[:, columns], len(columns)
         gradient = pulled @ np.linalg.solve(block, pulled.mT) / count
         return -np.linalg.slogdet(block)[1][:, None] / count, lambda s: s[..., None] * gradient
@@ -134,8 +137,8 @@ def determinant(columns: Array) -> Pieces:
 def spectrum(p: float) -> Pieces:
     """Kiefer's criterion of order p; an infinite one is E."""
 
-    def pieces(matrices: Array) -> tuple[Array, Callable[[Array], Array]]:
-        values, vectors = np.linalg.eigh(inverse(matrices))
+    def pieces(roots: Array) -> tuple[Array, Callable[[Array], Array]]:
+        values, vectors = np.linalg.eigh(roots @ roots.mT)
         values = values.clip(1e-300)
 
         def gradient(shares: Array) -> Array:
@@ -152,8 +155,8 @@ def spectrum(p: float) -> Pieces:
 def halves(smooth: Pieces, other: Pieces) -> Pieces:
     """The mean of two log informations, the first of which has one piece."""
 
-    def pieces(matrices: Array) -> tuple[Array, Callable[[Array], Array]]:
-        (one, first), (two, second) = smooth(matrices), other(matrices)
+    def pieces(roots: Array) -> tuple[Array, Callable[[Array], Array]]:
+        (one, first), (two, second) = smooth(roots), other(roots)
         return (one + two) / 2, lambda s: (first(s.sum(1, keepdims=True)) + second(s)) / 2
 
     return pieces

@@ -176,3 +176,14 @@ def test_a_rough_curve_of_local_optima_hides_no_worse_case():
         (log_det(result.design) - log_det(td.optimal_design(local, space).design)) / 4
     )
     assert result.status is td.Status.CONVERGED and result.value <= efficiency + 1e-6
+
+
+def test_a_design_that_rounding_would_ruin_says_so():
+    curve = td.Nonlinear("a*(exp(-k*t) - exp(-b*t))", {"a": 21.8, "k": 0.05884, "b": 4.298})
+    hours, area = td.Box({"t": (0, 30)}), td.COptimality("a*(1/k - 1/b)")
+    result = td.optimal_design(curve, hours, area)
+    assert len(result.design.points) == 2 and "design is singular" in str(result)
+    mixed = td.optimal_design(curve, hours, td.Compound([area, "D"], [0.99, 0.01]))
+    # The slope's optimum is singular too, but lies at the round ends.
+    slope = td.optimal_design("x + x^2", td.Box({"x": (-1, 1)}), td.COptimality([0, 1, 0]))
+    assert len(slope.design.points) == 2 and "singular" not in str(slope) + str(mixed)

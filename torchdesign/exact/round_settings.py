@@ -46,9 +46,8 @@ def advice(sheet: Solution, rules: Rules) -> str:
     free = ~space.discrete & (space.low < space.high)
     free &= True if rules.steps is None else rules.steps == 0
     columns = free.nonzero()[:, 0].tolist()
-    if not columns or points.numel() > _MAX_COORDINATES or clock.should_stop():
-        return ""
-    if sheet.level == -math.inf:
+    is_futile = not columns or points.numel() > _MAX_COORDINATES or sheet.level == -math.inf
+    if is_futile or clock.should_stop():
         return ""
     marks = torch.stack([space.low, (space.low + space.high) / 2, space.high]).to(points)
     nearest = marks.gather(0, (points - marks[:, None]).abs().argmin(0))

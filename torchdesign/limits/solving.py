@@ -230,7 +230,7 @@ def _as_taken(solution: Solution, limits: Limits, request: Request) -> tuple[Sol
     )
     options = {"existing": request.existing, "runs": runs, "precision": request.precision}
     problem = pose(request.model, request.space, request.criterion, scored=design.points, **options)
-    problem = _like(problem, solution.problem).sharpened(design)
+    problem = _like(problem, solution.problem, design).sharpened(design)
     shift = math.log((limits.runs + old) / (runs + old))
     # Where the two problems differ in a rule or a worst case, the bound follows the lower value.
     level = problem.score(design)
@@ -242,11 +242,12 @@ def _as_taken(solution: Solution, limits: Limits, request: Request) -> tuple[Sol
     ), runs
 
 
-def _like(problem: Problem, other: Problem) -> Problem:
+def _like(problem: Problem, other: Problem, design: Particles) -> Problem:
     """Return a problem with as fine a rule for its prior as the `other` has."""
-    while problem.scenarios < other.scenarios and (finer := problem.objective.finer()):
-        problem = problem.with_objective(finer)
-    return problem
+    light, points = problem, problem.all_runs(design).points
+    while light.scenarios < other.scenarios and (finer := light.objective.finer(points)):
+        light = light.with_objective(finer)
+    return problem if light is problem else problem.with_objective(light.objective.in_full())
 
 
 def scored_limited(

@@ -18,7 +18,7 @@ from ..spaces.base import Space
 from ..tables.writing import save_frame
 from ..tensors import as_flag, own_grad_mode
 from .claims import Claims, efficiency_sentence, value_caveat
-from .jumps import jump_notes
+from .rounding_notes import jump_notes, singular_notes
 from .status import Status
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Result(Claims):
     #: For a run sheet, any levels or `snap` that give rounder settings at almost no cost.
     advice: str = ""
     _uses: tuple[Use, ...] = field(default=(), repr=False)
-    _jumps: list[str] = field(default_factory=list, repr=False)
+    _rounding: list[str] = field(default_factory=list, repr=False)
     _max_points: int | None = field(default=None, repr=False)
     _space: Space | None = field(default=None, repr=False, compare=False)
 
@@ -151,7 +151,7 @@ class Result(Claims):
         ]
         with own_grad_mode():
             model = self._solution.problem.regression.model
-            lines += model.remarks(self._solution.design.points) or self._jumps
+            lines += model.remarks(self._solution.design.points) or self._rounding
         return lines + [self.status.value] * (
             self.status not in (Status.CONVERGED, Status.FINISHED)
         )
@@ -193,7 +193,7 @@ def make_result(
         worst,
         solution,
         criterion,
-        _jumps=jump_notes(solution),
+        _rounding=jump_notes(solution) + singular_notes(solution),
     )
 
 

@@ -1,14 +1,21 @@
-"""Settings that lie just beside a jump, and must not be taken for the round number next to them."""
+"""Settings that must not be rounded: beside a jump, or in a singular design."""
+
+import contextlib
+import math
 
 import torch
 
 from ..certify.solution import Solution
 from ..errors import InputError
+from ..objectives.problem import Particles
+from ..runtime import clock
 
 # Digits that a printed design shows, and the points of one that is shown whole.
 _DIGITS, _POINTS = 6, 31
 # Rounding that changes a point's vector by this share has crossed a jump.
 _JUMP = 1e-2
+# Digits that an experimenter may keep, of a setting and of its range.
+_KEPT = 3
 
 
 def jump_notes(solution: Solution) -> list[str]:
@@ -48,6 +55,25 @@ def jump_notes(solution: Solution) -> list[str]:
         for r, c in zip(row[jumps].tolist(), column[jumps].tolist(), strict=True)
     )
     return list(dict.fromkeys(notes))
+
+
+def singular_notes(solution: Solution) -> list[str]:
+    """Warn of a design that estimates its target at its very settings, and not beside them."""
+    problem, (points, weights) = solution.problem, solution.design
+    space = problem.space
+    if not problem.objective.allows_singular or space.size is not None:
+        return []
+    sizes = points.abs().minimum(2 * space.scale.to(points)).clamp_min(1e-100)
+    units = 10 ** (sizes.log10().floor() + 1 - _KEPT)
+    steps = ((points / units).round() * units - points) * ~space.discrete.to(points.device)
+    moved = Particles(space.slide_within(points, steps), weights)
+    with contextlib.suppress(InputError), clock.dispensable():
+        if solution.level > -math.inf and problem.score(moved) == -math.inf:
+            return [
+                "The design is singular: with rounded settings it cannot estimate the target. "
+                "For one that can, give D a small weight in a Compound."
+            ]
+    return []
 
 
 def _apart(value: float, rounded: float) -> str:
