@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 Array = np.ndarray
-# A singular value below this, among columns of length 1, is rounding.
-_NULL = 1e-10
+# Singular values, among columns of length 1, that are rounding, and that a value may leave out.
+_NULL, _WEAK = 1e-10, 1e-7
 #: From (k, m, m) inverse roots to the log information of each piece, (k, j), and a function from
 #: the pieces' shares to the gradient of their mixture. The lowest piece counts.
 Pieces = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
@@ -75,13 +75,17 @@ class Twin(NamedTuple):
     #: The error of the twin's own integral or grid, in log information.
     error: float = 1e-6
     standardized: bool = False
+    #: Singular values below the first of these are replaced by the second.
+    cut: tuple[float, float] = (_NULL, np.inf)
 
     def level(self, value: float) -> float:
         return np.log(value) / self.power if self.power else value / self.multiple
 
     def score(self, vectors: Array, weights: Array, sharpness: float) -> tuple[float, Array]:
         """Return the log information, and the sensitivities of a smooth stand-in."""
-        levels, gradient = self.pieces(inverse_roots(vectors * np.sqrt(weights)[:, None]))
+        levels, gradient = self.pieces(
+            inverse_roots(vectors * np.sqrt(weights)[:, None], *self.cut)
+        )
         lowest = levels.min(1)
         if self.weights is None:
             level, shares = lowest.min(), np.exp(-sharpness * (levels - lowest.min()))
@@ -93,7 +97,7 @@ class Twin(NamedTuple):
         return level, (vectors @ gradient(shares / shares.sum()) * vectors).sum((0, 2))
 
 
-def inverse_roots(rows: Array) -> Array:
+def inverse_roots(rows: Array, null: float, filler: float) -> Array:
     """Return R such that R R^T is a generalised inverse of X^T X, for (k, n, m) rows X.
 
     Forming X^T X would lose half the digits, which a nearly singular design cannot spare.
@@ -102,11 +106,11 @@ def inverse_roots(rows: Array) -> Array:
     root = np.linalg.qr(rows, mode="r")
     scales = np.linalg.norm(root, axis=1, keepdims=True).clip(1e-150)
     _, sizes, axes = np.linalg.svd(root / scales)
-    if sizes.min() < _NULL:
+    if sizes.min() < null:
         # A column of mere rounding must not be scaled up to look like information.
         scales = np.maximum(scales, 1e-7 * scales.max(2, keepdims=True))
         _, sizes, axes = np.linalg.svd(root / scales)
-    return (axes / scales / np.where(sizes < _NULL, np.inf, sizes)[..., None]).mT
+    return (axes / scales / np.where(sizes < null, filler, sizes)[..., None]).mT
 
 
 def variances(targets: Array) -> Pieces:
@@ -201,7 +205,14 @@ def faults(
         if np.log(value) > worst + 1e-5:
             found.append(f"the worst efficiency is {np.exp(worst):.6f} or less")
         return found
-    level = twin.score(twin.vectors(points, twin.scenarios), weights, 1.0)[0]
+    own = twin.vectors(points, twin.scenarios)
+    *levels, filled = (
+        twin._replace(cut=cut).score(own, weights, 1.0)[0]
+        for cut in ((_NULL, np.inf), (_WEAK, np.inf), (_WEAK, _WEAK))
+    )
+    level = min(levels, key=lambda one: abs(one - twin.level(value)))
+    if filled < level - np.log(1e4):
+        found.append("the target needs a direction that the design all but lacks")
     excess = twin.level(value) - level
     # A grid can miss the very worst case, but cannot make one up.
     is_grid = twin.weights is None and twin.error > 1e-6

@@ -37,6 +37,22 @@ def test_the_audit_sees_a_wrong_value_worst_case_and_bound():
     assert "another design is better" in fault
 
 
+def test_the_audit_sees_a_target_that_a_singular_design_cannot_estimate():
+    line = audit.Region(None, lambda x: np.abs(x[:, 0]) - 1, np.array([True]))
+    points, weights = np.array([[-1.0], [1.0]]), np.full(2, 0.5)
+
+    def found(target):
+        pieces = audit.variances(np.reshape(target, (1, 1, 3, 1)))
+        twin = audit.Twin(
+            line, lambda x, _: x[None] ** [0, 1, 2], pieces, np.ones((1, 3)), None, -1
+        )
+        return audit.faults(twin, points, weights, 1.0, 1.0, np.zeros((1, 1)))
+
+    # Two ends give the slope of a parabola with variance 1, and say nothing of its bend.
+    assert found([0.0, 1, 0]) == []
+    assert any("all but lacks" in fault for fault in found([0.5, 1, -0.5]))
+
+
 def test_a_worst_case_among_hundreds_of_dips():
     space = td.Levels({"x": [1, 2.3, 3.7, 5.2, 7.1, 8.3, 9.9]})
     model = td.Nonlinear("a*sin(k*x)", {"a": 1, "k": 5})
