@@ -214,3 +214,11 @@ def test_the_search_reaches_the_far_end_of_a_short_edge():
     result = td.optimal_design("(x1 + x2 + x3)^2", space, tolerance=1e-2, prove=False)
     end = [(0.49 - 0.86 * 1.03861 - 0.38 * 1.70171) / 0.76, 1.03861, 1.70171]
     assert result.sensitivity([end]).item() * result.efficiency_bound <= 1 + 1e-9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(2))
+def test_a_logarithmic_pole_is_refused_without_a_proof(seed):
+    model = "x1 + x2 + x3 + log((x4 - 0.37)^2 + (x5 - 0.61)^2)"
+    with pytest.raises(td.ModelError, match=r"x4 = 0\.37, x5 = 0\.61"):
+        td.optimal_design(model, td.Box([(0, 1)] * 5), prove=False, seed=seed)

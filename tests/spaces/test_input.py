@@ -100,3 +100,44 @@ def test_a_sum_of_many_kinks_stays_one_constraint():
     space = box.where(" + ".join(f"abs({name})" for name in box.names) + " <= 15")
     points = box.sample(200)
     assert torch.equal(space.contains(points), points.abs().sum(1) <= 15)
+
+
+@pytest.mark.parametrize(
+    ("text", "tiny", "holds"),
+    [
+        ("a/b <= 2", 1e-12, False),
+        ("a/b <= 2", 1e-200, False),
+        ("a/b >= 2", 1e-12, True),
+        ("log(b) >= -1", 1e-13, False),
+        ("sqrt(b) >= 0.5", 1e-24, False),
+        ("log(b) >= -20", 3e-9, True),
+    ],
+)
+def test_a_steep_constraint_is_judged_by_its_value_and_not_its_tangent(text, tiny, holds):
+    space = td.Box({"a": (0, 1), "b": (0, 1)}).where(text)
+    assert space.contains([[0.5, tiny]]).item() == holds
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("runs", [None, 6])
+def test_a_ratio_holds_where_its_denominator_vanishes(runs):
+    space = td.Simplex(["water", "cement", "sand"]).where("water/cement <= 0.6")
+    result = td.optimal_design("scheffe_quadratic", space, runs=runs)
+    water, cement, _ = result.design.points.T
+    assert (water / cement <= 0.6 + 1e-6).all() and space.contains(result.design.points).all()
+    # The region is a triangle, whose optimum is its corners and the middles of its edges.
+    corners = np.array([[0, 0, 1], [0, 1, 0], [0.375, 0.625, 0]])
+    best = np.vstack([corners, (corners + np.roll(corners, 1, 0)) / 2])
+    rows = np.hstack([best, best * np.roll(best, 1, 1)])
+    assert result.value == pytest.approx(np.linalg.slogdet(rows.T @ rows / 6)[1], abs=1e-5)
+
+
+@pytest.mark.long
+def test_a_setting_beside_a_jump_of_a_constraint_must_not_be_rounded():
+    space = td.Box({"a": (0, 1), "b": (0, 1)}).where("floor(3*a) + b <= 2.5")
+    assert "must not be rounded to 1" in str(td.optimal_design("linear", space, prove=False))
+
+
+def test_numpy_in_a_constraint_is_not_met_with_advice_to_detach():
+    with pytest.raises(td.SpaceError, match=r"calls numpy\. Compute it with torch"):
+        td.Box({"a": (0, 1), "b": (0, 1)}).where(lambda a, b: np.exp(a) + b - 2)

@@ -157,7 +157,9 @@ class ColumnGeneration:
                 self._enter(self._phases[-1:])
             else:
                 self.best.confirm(guide, maximum)
-        if columns.peaks.values[0] > TUNING.suspicious and self.problem.space.size is None:
+        is_stuck = self._schedule.cycles > 0 and columns.gap > TUNING.rough_gap
+        is_suspicious = is_stuck or columns.peaks.values[0] > TUNING.suspicious
+        if is_suspicious and self.problem.space.size is None:
             for basis in self.problem.objective.bases:
                 basis.refuse_pole(columns.peaks.points[0])
         self.best.promise(columns)

@@ -114,6 +114,8 @@ def snap(problem: Problem, design: Particles) -> Particles:
     snapped = torch.where(
         (inside - snapped).abs() < 1e-14 * space.scale.to(points), snapped, inside
     )
+    # A ratio's constraint holds beside 0/0, and not there.
+    snapped = snapped.where(space.contains(snapped)[:, None], points)
     before, after = _vectors(problem, torch.cat([points, snapped])).chunk(2)
     harmless = (after - before).norm(dim=1) <= 30 * _SNAP * before.norm(dim=1)
     return Particles(torch.where(harmless[:, None], snapped, points), design.weights)

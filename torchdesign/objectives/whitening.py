@@ -261,7 +261,7 @@ class Basis:
         )
 
     def refuse_pole(self, point: Tensor) -> None:
-        """Refuse a model whose size at `point` collapses within a million roundings of it.
+        """Refuse a model whose size at `point` falls steeply or steadily within a hair of it.
 
         It must fall at several distances, or the point only lies on a jump.
         """
@@ -270,11 +270,17 @@ class Basis:
         steps = torch.cat([steps, -steps]).clamp(-reach, reach)
         steps = torch.cat([1e-3 * steps, steps, 1e2 * steps, 1e4 * steps])
         beside = self.space.slide_within(point.expand(len(steps), -1), steps)
-        sizes = self.features(torch.cat([point[None], beside])).square().sum((2, 3))
+        features = self.features(torch.cat([point[None], beside])).flatten(2)
+        sizes = features.square().sum(2)
         own, (nearest, near, further, far) = sizes[:, :1], sizes[:, 1:].chunk(4, 1)
         collapses = own > 100 * near.minimum(further).clamp_min(1)
         falls = (further > 2 * far) | (own > 2 * nearest) & (nearest > 2 * near)
-        if (collapses.any(1) & falls.any(1)).any():
+        # A logarithm's pole adds as much with each decade nearer, where a cusp adds ever less.
+        inner, outer = (
+            features[:, 1:].unflatten(1, (4, -1))[:, 1:].diff(dim=1).norm(dim=3).unbind(1)
+        )
+        creeps = (inner > 0.9 * outer) & (outer > 0.01 * own.sqrt()) & (near > further)
+        if (collapses.any(1) & falls.any(1) | creeps.any(1)).any():
             raise self.unbounded(point)
 
 

@@ -12,7 +12,7 @@ from ..runtime import clock
 
 # Digits that a printed design shows, and the points of one that is shown whole.
 _DIGITS, _POINTS = 6, 31
-# Rounding that changes a point's vector by this share has crossed a jump.
+# Rounding that changes a point's vector by this share, or takes it so far outside, crosses a jump.
 _JUMP = 1e-2
 # Digits that an experimenter may keep, of a setting and of its range.
 _KEPT = 3
@@ -28,7 +28,7 @@ def jump_notes(solution: Solution) -> list[str]:
     )
     space = problem.space
     is_polynomial = all(b.model.polynomial_degree() is not None for b in problem.objective.bases)
-    if space.size is not None or len(points) > _POINTS or is_polynomial:
+    if space.size is not None or len(points) > _POINTS or (is_polynomial and space.convex):
         return []
     rounded = points.new_tensor(
         [[float(f"{v:.{_DIGITS}g}") for v in row] for row in points.tolist()]
@@ -49,6 +49,7 @@ def jump_notes(solution: Solution) -> list[str]:
         return []
     before, after = features.transpose(0, 1).flatten(1).chunk(2)
     jumps = (after - before).norm(dim=1) > _JUMP * before.norm(dim=1)
+    jumps |= space.faces(moved)[1].amin(1) < -_JUMP
     notes = (
         f"{space.names[c]} = {_apart(float(points[r, c]), float(rounded[r, c]))} must not be "
         f"rounded to {float(rounded[r, c]):g}: the model or a limit changes sharply there."

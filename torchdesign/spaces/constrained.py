@@ -60,6 +60,9 @@ class Constrained(Space):
             raise SpaceError("where() needs at least one constraint")
         self.is_polytope = base.is_polytope and all(c.affine for c in self.constraints)
         self._refuse_cut_gradients()
+        for constraint in self.constraints:
+            if not constraint.affine and constraint.usual == math.inf:
+                constraint.calibrate(base.sample(_ANCHORS))
         self._anchors = self._find_anchors()
         if len(self._anchors) == 0:
             raise self._explain_emptiness()
@@ -93,14 +96,12 @@ class Constrained(Space):
         return torch.cat([base_normals, normals], 1), torch.cat([base_slack, slack], 1)
 
     def _own_faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        sides = []
+        sides, scale = [], self.scale.to(points)
         for constraint in self.constraints:
-            values, gradient = constraint.linearise(points)
-            sides += [(values, gradient), *[(-values, -gradient)] * constraint.equality]
-        values, gradient = (torch.stack(column, 1) for column in zip(*sides, strict=True))
-        gradient = gradient * self.scale.to(points)
-        length = gradient.norm(dim=-1).clamp_min(TINY)
-        return gradient / length[..., None], (-values / length).clamp(-1e6, 1e6)
+            normals, slack = constraint.face(points, scale)
+            sides += [(normals, slack), *[(-normals, -slack)] * constraint.equality]
+        normals, slack = (torch.stack(column, 1) for column in zip(*sides, strict=True))
+        return normals, slack
 
     def _meets(self, points: Tensor) -> Tensor:
         def block(rows: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The constraints of `Space.where`, read from text or a function."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,9 @@ from torch import Tensor
 from ..callables import ByName, Fallbacks
 from ..errors import InputError, SpaceError
 from ..factors import Factors
+from ..gradient_check import CURE
 from ..labelled_levels import by_levels, named_columns, named_points, plain
-from ..tensors import row_gradient
+from ..tensors import TINY, row_gradient
 from ..text.expression import Expression, check_length
 from ..text.logic import Limit, limits
 from ..text.operations import Call, Node
@@ -24,6 +26,11 @@ from ..tracing.trace import trace
 _ONE_LEVEL = re.compile(r"""\s*`?([^`'"=!]+?)`?\s*(==|!=|=)\s*(['"])(.*)\3\s*""")
 
 
+# A g above this many times its usual size, for each unit of distance, may lie beside a pole. Such a
+# point counts as at least so far from the face, which is further than one that touches it.
+_STEEP, _OFF_FACE = 1e3, 1e-8
+
+
 class Constraint:
     """A condition g(x) <= 0, or g(x) = 0 if `equality`; `text` names it in errors."""
 
@@ -32,6 +39,8 @@ class Constraint:
     affine = False
     #: Whether it leaves some part of the region without volume, so that no draw lands there.
     is_thin = False
+    #: The usual size of g, which is set once the space is known.
+    usual = math.inf
 
     def __call__(self, points: Tensor) -> Tensor:
         """Return g, (n,), at (n, d) points."""
@@ -47,6 +56,26 @@ class Constraint:
             leaf = points.detach().clone().requires_grad_()
             values = self(leaf)
             return values.detach().nan_to_num(1e100, 1e100, -1e100), row_gradient(values, leaf)
+
+    def calibrate(self, points: Tensor) -> None:
+        """Learn the usual size of g from (n, d) points all over the space."""
+        sizes = self.linearise(points)[0].abs()
+        sizes = sizes[(sizes > 0) & (sizes < 1e100)]
+        self.usual = float(sizes.median()) if len(sizes) else math.inf
+
+    def face(self, points: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the face's (n, d) outward normals and (n,) distances, in units of `scale`.
+
+        Beside a pole, as for a/b at a tiny b, the tangent puts the face within rounding however
+        large g is. So g itself must be small too.
+        """
+        values, gradient = self.linearise(points)
+        gradient = gradient * scale
+        length = gradient.norm(dim=-1).clamp_min(TINY)
+        distances = (values.abs() / length).clamp_max(1e6)
+        if not self.affine:
+            distances = distances.maximum((values.abs() / _STEEP / self.usual).clamp_max(_OFF_FACE))
+        return gradient / length[:, None], distances.copysign(-values)
 
 
 class _Written(Constraint):
@@ -98,7 +127,12 @@ class Programmed(Constraint):
             lambda: by_levels(on_rows, points, self._factors, self._function.named),
             lambda: torch.cat([self._on(point, {}) for point in points.split(1)]),
         ]
-        return self._fallbacks(ways, lambda error: SpaceError(f"{self.text} failed: {error}"))
+        return self._fallbacks(ways, self._failure)
+
+    def _failure(self, error: Exception) -> SpaceError:
+        # Torch's own advice, to detach, would cut the gradient.
+        cause = f"it calls numpy. {CURE}" if "detach().numpy()" in str(error) else error
+        return SpaceError(f"{self.text} failed: {cause}")
 
     def tree(self, examples: Tensor) -> Node:
         factors, held = self._factors, self._function.named
