@@ -81,10 +81,10 @@ class _TiedRuns(Space):
         velocity = self._sheets(free + held + (follow @ held[..., None])[..., 0]) * self.moving
         return velocity.flatten(0, 1) * self.scale
 
-    def pressing(self, ascent: Tensor, gradient: Tensor) -> Tensor:
+    def press_on_faces(self, ascent: Tensor, gradient: Tensor) -> Tensor:
         if not self._is_separable:
             return ascent
-        return self._space.pressing(ascent, self._pooled(gradient, torch.ones_like(gradient)))
+        return self._space.press_on_faces(ascent, self._pooled(gradient, torch.ones_like(gradient)))
 
     def slide_within(self, points: Tensor, step: Tensor) -> Tensor:
         structure, start = self._structure, self._sheets(points)

@@ -74,7 +74,7 @@ def climb(
         values, gradient = value_and_gradient(function, points)
         gradient = gradient.flatten(0, -2)
         flat = uphill(space, points.flatten(0, -2), gradient)
-        heading = space.pressing(flat, gradient * scale)
+        heading = space.press_on_faces(flat, gradient * scale)
         return values, flat.view(len(points), -1), heading.view(len(points), -1)
 
     points = starts.clone()

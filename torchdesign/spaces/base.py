@@ -134,7 +134,7 @@ class Space:
         free = velocity / scale * ~self.discrete.to(points.device)
         return project_polyhedron(free, normals, torch.zeros_like(slack)) * scale
 
-    def pressing(self, ascent: Tensor, gradient: Tensor) -> Tensor:
+    def press_on_faces(self, ascent: Tensor, gradient: Tensor) -> Tensor:
         """Add to an `ascent` some of the `gradient` that flat faces hold back, in unit coordinates.
 
         A step across a new face is projected, which lifts it off the old ones unless it presses on

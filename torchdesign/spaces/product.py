@@ -60,8 +60,10 @@ class Product(Space):
     def tangent(self, points: Tensor, velocity: Tensor) -> Tensor:
         return torch.cat([part.tangent(*own) for part, own in self._split(points, velocity)], -1)
 
-    def pressing(self, ascent: Tensor, gradient: Tensor) -> Tensor:
-        return torch.cat([part.pressing(*own) for part, own in self._split(ascent, gradient)], -1)
+    def press_on_faces(self, ascent: Tensor, gradient: Tensor) -> Tensor:
+        return torch.cat(
+            [part.press_on_faces(*own) for part, own in self._split(ascent, gradient)], -1
+        )
 
     def faces(self, points: Tensor) -> tuple[Tensor, Tensor]:
         (left, near), (right, far) = (part.faces(*own) for part, own in self._split(points))
