@@ -10,7 +10,7 @@ from .fields import field, prime_of
 @functools.cache
 def conference(order: int) -> np.ndarray | None:
     """Return a matrix with a zero diagonal and signs elsewhere: Paley's, or a doubled one."""
-    if order % 2:
+    if order < 2 or order % 2:
         return None
     if prime_of(order - 1):
         numbers = field(order - 1)
