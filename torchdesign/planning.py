@@ -75,8 +75,8 @@ def fewest_runs(
         low, high = high, min(math.ceil(1.6 * high), most)
     if attempt(high).weak:
         raise InputError(
-            f"{most} runs do not give a power of {power:g} for {listing(attempt(high).weak)}: "
-            "raise most=, or look for larger effects"
+            f"{most} runs do not give a power of {power:g} for {listing(attempt(high).weak)}, in "
+            "the best sheet found for the criterion: raise most=, or look for larger effects"
         )
     while high - low > 1:
         middle = (low + high) // 2

@@ -150,16 +150,14 @@ def _renew(
 def thin(problem: Problem, state: Iterate, target: float) -> Particles:
     """Return a design small enough for Newton's method, with nearly the same M."""
     weights, entries = state.design.weights, problem.size * (problem.size + 1) // 2
+    short = state.design
     if problem.scenarios == 1 and problem.size <= MAX_REDUCED:
         used = state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
         short = reduce(problem, used)
         if len(short.points) <= entries:
             return short
-        if clock.should_stop():
-            # Systematic sampling keeps M on average, which keeping the heaviest would not.
-            counts = (short.weights.cumsum(0) * entries + 0.5).floor()
-            counts = counts.diff(prepend=counts.new_zeros(1))
-            return Particles(short.points, counts).keep(counts > 0)
+    if clock.should_stop():
+        return _sampled(problem, short, min(entries * problem.scenarios, MAX_PARTICLES))
     most = min(max(entries, 128), MAX_PARTICLES)
     smoothing = target / 3 if problem.objective.is_smooth else max(state.gap(), target) / 3
     while len(state.design.points) > most:
@@ -171,3 +169,14 @@ def thin(problem: Problem, state: Iterate, target: float) -> Particles:
             problem, state, smoothing, target, _STEPS if len(kept) > most else 4 * _STEPS
         )
     return state.design
+
+
+def _sampled(problem: Problem, design: Particles, count: int) -> Particles:
+    """Return a systematic sample of a design, or the design itself if that sample is singular.
+
+    Sampling keeps M on average. The heaviest points of an unfinished solve may lie on one face.
+    """
+    counts = (design.weights.cumsum(0) * count + 0.5).floor()
+    counts = counts.diff(prepend=counts.new_zeros(1))
+    sample = Particles(design.points, counts).keep(counts > 0)
+    return sample if problem.score(sample) > -math.inf else design

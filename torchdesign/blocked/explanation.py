@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..blocks import Layout, Stratum, plural
-from ..errors import listing
+from ..errors import InputError, NotEstimableError, OutOfTimeError, listing
 from ..objectives.absorption import AbsorbingBasis
 from ..objectives.whitening import Basis, misses
+from ..runtime import clock
 from ..spaces.candidates import Candidates
 from ..spaces.product import Product
 from .problem import SheetProblem
@@ -61,7 +62,7 @@ def with_idle_covariates(problem: SheetProblem, points: Tensor) -> Layout:
     return replace(layout, idle=tuple(idle))
 
 
-def obstacle(problem: SheetProblem, sheets: Tensor) -> str:
+def obstacle(problem: SheetProblem, sheets: Tensor) -> InputError:
     """Say what keeps every sheet from estimating the model, given (b, n, d) random ones."""
     structure = problem.structure
     for tier in structure.tiers:
@@ -69,14 +70,20 @@ def obstacle(problem: SheetProblem, sheets: Tensor) -> str:
             names = listing(
                 n for n, flag in zip(problem.space.names, tier.columns, strict=True) if flag
             )
-            return f"the blocks that hold {names} overlap, which leaves one setting for all runs"
+            return NotEstimableError(
+                f"the blocks that hold {names} overlap, which leaves one setting for all runs"
+            )
     for basis in problem.objective.bases:
         rows = basis.features(sheets.flatten(0, 1))[0].unflatten(0, sheets.shape[:2])
         if reason := _obstacle(basis, structure, rows):
-            return reason
-    return (
-        f"no sheet of {structure.runs - structure.old} runs was found that can estimate what the "
-        "criterion asks for in this layout: allow more runs, or larger blocks"
+            return NotEstimableError(reason)
+    sheet = f"sheet of {structure.runs - structure.old} runs was found that can estimate what the"
+    if clock.should_stop():
+        return OutOfTimeError(
+            f"the time ran out before a {sheet} criterion asks for. Raise time_limit"
+        )
+    return NotEstimableError(
+        f"no {sheet} criterion asks for in this layout: allow more runs, or larger blocks"
     )
 
 

@@ -19,7 +19,7 @@ from ..blocks import plural
 from ..certify.solution import Solution
 from ..criteria.base import Criterion
 from ..criteria.compound import parts_of
-from ..errors import InputError, ModelError, NotEstimableError, listing
+from ..errors import InputError, ModelError, listing
 from ..exact.restarts import WIDEST_RULE, Effort
 from ..exact.restrictions import Rules
 from ..objectives.problem import Particles, Problem
@@ -111,7 +111,7 @@ def best_blocked_sheet(
     generator = np.random.default_rng(seed)
     if problem.level_of(best) == -torch.inf:
         drawn = clock.insist(BlockSearch(problem, rules, template, generator).random_sheets)
-        raise NotEstimableError(obstacle(problem, drawn))
+        raise obstacle(problem, drawn)
     if (finer := _with_adequate_rule(problem, best, tolerance)) is not problem:
         with clock.interruptible(), clock.within(1 - _BOUND_TIME):
             best = BlockSearch(finer, rules, template, generator).polished(best)

@@ -14,7 +14,7 @@ from ..approximate.prior_rule import rescored, with_adequate_rule
 from ..approximate.proving import with_proof
 from ..approximate.tuning import Goal
 from ..certify.solution import Solution
-from ..errors import InputError, NotEstimableError
+from ..errors import InputError, NotEstimableError, OutOfTimeError
 from ..objectives.problem import Problem
 from ..runtime import clock
 from ..runtime.progress import Listener, Progress
@@ -171,6 +171,11 @@ def _best_search(
         size = (
             f"{runs} {noun}" if rules.max_points is None else f"at most {rules.max_points} points"
         )
+        if clock.should_stop():
+            raise OutOfTimeError(
+                f"the time ran out before a design of {size} was found that can estimate what the "
+                "criterion asks for. Raise time_limit"
+            )
         raise NotEstimableError(
             f"no design of {size} was found that can estimate what the criterion asks "
             "for: allow more" + ", or a finer snap" * (rules.steps is not None)

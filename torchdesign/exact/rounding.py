@@ -22,7 +22,9 @@ def rounded(problem: Problem, design: Particles, runs: int) -> Particles:
     # The heaviest points can all lie on one face. Each of these adds most to those before.
     features, counts = problem.features(design.points), torch.zeros_like(design.weights)
     for _ in range(min(runs, problem.size)):
-        matrix = problem.matrix(features, counts / runs) + _RIDGE * identity(problem.size, counts)
+        used = counts > 0
+        matrix = problem.matrix(features[:, used], counts[used] / runs)
+        matrix = matrix + _RIDGE * identity(problem.size, counts)
         counts[sensitivity(features, torch.linalg.inv(matrix)).argmax()] += 1
     spare = runs - int(counts.sum())
     counts[(design.weights - counts).topk(spare).indices] += 1

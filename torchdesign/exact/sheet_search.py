@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..certify.solution import Solution
-from ..errors import CrowdedError
+from ..errors import CrowdedError, OutOfTimeError
 from ..objectives.problem import Particles
 from ..runtime import clock
 from ..runtime.progress import Listener, ignore
@@ -181,6 +181,11 @@ class SheetSearch:
         """Return runs that obey the rules where no sheet placed run by run does."""
         runs = self._runs
         points = packed(self._space, self._rules, runs, self._candidates.old, self._generator)
+        if points is None and clock.should_stop():
+            raise OutOfTimeError(
+                f"the time ran out before {runs} runs were found that obey the rules. Raise "
+                "time_limit"
+            )
         if points is None:
             cure = "allow replicates" if self._rules.metric is None else "a smaller min_distance"
             raise CrowdedError(

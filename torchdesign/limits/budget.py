@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,46 +12,36 @@ from ..errors import InputError
 from ..models.adapter import as_model
 from ..models.base import Coding, Model
 from ..models.derived import Derived
-from ..search.maximizer import Maximizer
-from ..search.peaks import Peaks
-from ..search.terrain import Terrain
 from ..spaces.base import Space
 from ..spaces.levels import Levels
-from .quantities import Quantity
+from .cheapest import SAVING, Cheapest
 from .statements import Budget
 
 #: The factor that says whether a run is taken. No user's name can hold a backtick.
 FLAG = "`taken"
-# The runs that there is room for exceed those of the least cost found by this factor.
-_ROOM = 1.02
 
 
-def most_runs(budget: Budget, space: Space) -> int:
-    """Return a number of runs that the budget cannot exceed."""
-    cost, generator = Quantity(budget.cost, space), np.random.default_rng(0)
-    points = space.listed_points()
-    if points is None:
-        points = torch.cat([space.lattice_points(1024, generator), space.sample(1024)])
-        points = torch.cat([points, cost.beside_jumps(points[::16])[0]])
-    unit = float(cost(points).abs().median()) or 1.0
-
-    def cheapness(where: Tensor) -> Tensor:
-        return 2 - cost(where) / unit
-
-    known = Peaks(points, cheapness(points))
-    search = Maximizer(space, points, generator, Terrain(256.0, cost.is_plain))
-    cheapest = search(cheapness, known, known.highest(4).points, 1e-6).peaks.points[:1]
-    least, place = float(cost(cheapest)), space.factors.describe(cheapest[0].tolist())
-    if least <= 0 or budget.total / least > MAX_RUNS:
+def most_runs(budget: Budget, cheapest: Cheapest, space: Space) -> int:
+    """Return a number of runs with room for all that the budget buys at the `cheapest` cost."""
+    least, place = cheapest.cost, space.factors.describe(cheapest.point[0].tolist())
+    if least <= 0:
         raise InputError(
             f"a run at {place} costs {least:g}, so the budget would pay for any number of them: "
             "give every run a positive cost"
         )
+    if budget.total / least > MAX_RUNS:
+        raise InputError(
+            f"a run at {place} costs {least:g}, so the budget would pay for "
+            f"{budget.total / least:.3g} of them; the limit is {MAX_RUNS:,} runs"
+        )
     if least > budget.total:
         raise InputError(
-            f"the budget of {budget.total:g} pays for no run: the cheapest costs {least:g}"
+            f"the budget of {budget.total:g} pays for no run that was found: the cheapest, at "
+            f"{place}, costs {least:g}"
         )
-    return math.ceil(budget.total / least * (1 if space.size is not None else _ROOM))
+    if space.listed_points() is None:
+        least *= 1 - SAVING
+    return math.ceil(budget.total / least)
 
 
 def flagged_space(space: Space) -> Space:

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError, listing
+from ..errors import InputError, OutOfTimeError, listing
 from ..objectives.problem import Particles, Problem
 from ..objectives.terrain import terrain_of
+from ..runtime import clock
 from ..search.maximizer import Maximizer
 from ..search.peaks import Peaks
 from ..tensors import distinct, in_chunks
@@ -60,7 +61,8 @@ def feasible_design(
 
         known = Peaks(sites, in_chunks(relief, sites, len(every)))
         peaks = search(relief, known, known.highest(8).points, 1e-11).peaks
-        if peaks.values[0] <= 2 + min(excess / 100, 1e-9):
+        is_least = bool(peaks.values[0] <= 2 + min(excess / 100, 1e-9))
+        if is_least:
             break
         points = distinct(torch.cat([points, peaks.points[:_ADDED]]))[0]
     clashing = [row for row in every if abs(prices[row]) > 1e-9]
@@ -73,14 +75,18 @@ def feasible_design(
             and _least_excess(loads(sites).cpu().numpy(), loads, rest)[1] > MET
         ):
             clashing = rest
-    raise clash([str(loads.rows[row]) for row in clashing])
+    is_sure = problem.space.listed_points() is not None and is_least
+    raise clash([str(loads.rows[row]) for row in clashing], is_sure)
 
 
-def clash(names: Sequence[str]) -> InputError:
-    """Return the error for limits that no design meets."""
-    together = " together" * (len(names) > 1)
-    noun = "limits" if together else "limit"
-    return InputError(f"no design on this space meets the {noun} {listing(names, 30)}{together}")
+def clash(names: Sequence[str], is_sure: bool) -> InputError:
+    """Return the error for limits that no design meets: for sure, or among those searched."""
+    limits = f"limits {listing(names, 30)} together" if names[1:] else f"limit {listing(names)}"
+    if is_sure:
+        return InputError(f"no design on this space meets the {limits}")
+    if clock.should_stop():
+        return OutOfTimeError(f"the time ran out before a design was found that meets the {limits}")
+    return InputError(f"as far as a search can tell, no design on this space meets the {limits}")
 
 
 def _least_excess(

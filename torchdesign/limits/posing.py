@@ -80,6 +80,11 @@ class Limits:
         goal, generator = Goal(_FLOOR_ACCURACY, is_yardstick=True), np.random.default_rng(0)
         with clock.within(_FLOOR_TIME):
             best = with_proof(solve_accurately(problem, goal, generator), goal, None, generator)
+        if best.is_cut_short:
+            clock.warn_once(
+                f"the time ran out in the search for the optimum behind the {limit!r}, so the "
+                "design may fall short of that floor"
+            )
         upper = best.certificate.upper + best.problem.objective.margin
         return Floor(
             repr(limit),

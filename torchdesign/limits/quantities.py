@@ -1,5 +1,6 @@
 """A quantity of each run, and the places at which it jumps."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Iterator
@@ -8,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, UntraceableError
+from ..gradient_check import TRIED
 from ..spaces.base import Space
 from ..spaces.constraint import Programmed
 from ..tensors import TINY, as_number, indices, row_gradient
@@ -22,6 +24,8 @@ from .statements import describe
 _COMPARISONS = ("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq")
 # Newton's steps onto a jump; and the distances, in unit coordinates, of points on it and beside it.
 _STEPS, _ARRIVED, _BESIDE = 4, 1e-17, 1e-9
+# Jumps can meet in exponentially many ways, so only so many are followed from each point.
+_MEETINGS = 8
 
 
 class Quantity:
@@ -29,29 +33,36 @@ class Quantity:
 
     def __init__(self, source: Any, space: Space) -> None:
         self.text, self._space = describe(source), space
-        self._function, self._expression, self._edges = None, None, []
-        #: Whether it is linear in the continuous factors, and so adds no peak to a polynomial.
-        self.is_plain = False
+        self._function, self._expression = None, None
+        #: Its formula, unless it is a function that cannot be traced.
+        self.tree: Node | None = None
         if callable(source):
             self._function = Programmed(source, space.factors, f"the quantity {self.text}", True)
+            if space.listed_points() is None:
+                with contextlib.suppress(UntraceableError):
+                    self.tree = self._function.tree(space.sample(TRIED))
         elif isinstance(source, str | numbers.Real):
             text = source if isinstance(source, str) else repr(as_number(source, "the quantity"))
             self._expression = Expression(
                 f"`{text}`" if text in space.names else text, space.names, space.factors
             )
-            moving = {n for n, fixed in zip(space.names, space.discrete, strict=True) if not fixed}
-            tree = self._expression.tree
-            edges = (e for e in dict.fromkeys(_edges(tree)) if variables(e) & moving)
-            self._edges = [Program([edge]) for edge in edges]
-            self.is_plain = is_affine(tree) or not variables(tree) & moving
+            self.tree = self._expression.tree
         else:
             raise InputError(
                 f"a quantity is text, a number or a function of the factors, not {source!r}"
             )
+        self._edges: list[Program] = []
+        #: Whether it is linear in the continuous factors, and so adds no peak to a polynomial.
+        self.is_plain = False
+        if self.tree is not None:
+            moving = {n for n, fixed in zip(space.names, space.discrete, strict=True) if not fixed}
+            edges = dict.fromkeys(_edges(self.tree))
+            self._edges = [Program([edge]) for edge in edges if variables(edge) & moving]
+            self.is_plain = is_affine(self.tree) or not variables(self.tree) & moving
 
     @property
     def has_jumps(self) -> bool:
-        """Whether its text compares continuous factors."""
+        """Whether its formula compares continuous factors."""
         return bool(self._edges)
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -72,11 +83,14 @@ class Quantity:
     def beside_jumps(self, points: Tensor, reach: float = math.inf) -> tuple[Tensor, Tensor]:
         """Return points on each jump and on both sides, moved there from these; and their rows.
 
-        With a `reach`, in unit coordinates, points beyond it or already there are left out.
+        Points on one jump go on to the next, and so reach the places where several meet. With a
+        `reach`, in unit coordinates, points beyond it or already there are left out.
         """
         space, found, owners = self._space, [points[:0]], [indices(0, points)]
+        moved, moved_rows = points[:0].detach(), indices(0, points)
         for edge in self._edges:
-            here, rows = points.detach(), indices(len(points), points)
+            here = torch.cat([points.detach(), moved])
+            rows = torch.cat([indices(len(points), points), moved_rows])
             for count in range(_STEPS):
                 distance, normal = self._way_to(edge, here)
                 if count == 0:
@@ -93,6 +107,10 @@ class Quantity:
                     here.repeat(2, 1), _BESIDE * torch.cat([normal, -normal])
                 )
                 found, owners = [*found, here, sides], [*owners, rows.repeat(3)]
+                # The latest are kept, since they lie on the most jumps.
+                latest = slice(-_MEETINGS * len(points), None)
+                moved = torch.cat([moved, here])[latest]
+                moved_rows = torch.cat([moved_rows, rows])[latest]
         return torch.cat(found), torch.cat(owners)
 
     def _way_to(self, edge: Program, points: Tensor) -> tuple[Tensor, Tensor]:

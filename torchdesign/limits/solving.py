@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch.nn.functional import pad
 
 from ..approximate.posing import pose
 from ..approximate.tuning import Goal
@@ -25,8 +26,10 @@ from ..runtime.restarts import run_restarts
 from ..search.maximizer import Method
 from ..spaces.base import Space
 from .budget import Flagged, flagged_runs, flagged_space, most_runs
+from .cheapest import SAVING, Cheapest, cheapest_run, least_among
 from .feasibility import MET, repaired
 from .posing import Limits, without_limits
+from .quantities import Quantity
 from .sheets import LimitedSheets
 from .statements import Budget, Efficiency, Linear, Total
 from .uses import Use, uses_of
@@ -52,11 +55,18 @@ class Request(NamedTuple):
 
 
 def best_limited(
-    request: Request, rules: Rules, effort: Effort, watch: Progress
+    request: Request,
+    rules: Rules,
+    effort: Effort,
+    watch: Progress,
+    cheapest: Cheapest | None = None,
 ) -> tuple[Solution, int | None, list[Use]]:
     """Return the best design that meets the limits, its number of runs, and its use of each."""
-    limits = clock.insist(_posed, request)
-    rules = rules.on(limits.plain.space)
+    if isinstance(request.runs, Budget):
+        cost = Quantity(request.runs.cost, request.space)
+        cheapest = cheapest or clock.insist(cheapest_run, cost, request.space)
+    limits = clock.insist(_posed, request, cheapest)
+    given_rules, rules = rules, rules.on(limits.plain.space)
     if rules.metric is not None:
         raise InputError(
             "min_distance does not work with limits or a budget: use snap and replicates=False"
@@ -79,6 +89,11 @@ def best_limited(
         best = optimum = best_weights(
             limits, goal, generator, watch.record if is_final else watch.show
         )
+    if cheapest is not None:
+        # The number of runs must never be what holds the best weights back.
+        used = least_among(cost, optimum.design.points[:, :-1].cpu())
+        if used.cost < (1 - SAVING) * cheapest.cost:
+            return best_limited(request, given_rules, effort, watch, used)
     listener = ignore if isinstance(request.runs, Budget) else watch.record
     if limits.runs is not None:
         sheet = _best_sheet(optimum, limits, rules, effort, listener)
@@ -99,26 +114,32 @@ def best_limited(
     best = _unpenalised(best, effort.prove)
     if not isinstance(request.runs, Budget):
         return best, limits.runs, uses
-    return *clock.insist(_as_taken, best, limits, request), uses
+    best, runs = clock.insist(_as_taken, best, limits, request)
+    if cheapest is not None and not cheapest.is_sure:
+        best.problem.notes += (
+            f"The cheapest run that was found costs {cheapest.cost:.6g}. If the search missed a "
+            "cheaper one, the bound may be too high.",
+        )
+    return best, runs, uses
 
 
-def _posed(request: Request) -> Limits:
+def _posed(request: Request, cheapest: Cheapest | None = None) -> Limits:
     model, space, criterion, stated, runs, existing, precision = request
     outer = space
     if isinstance(runs, Budget):
+        assert cheapest is not None
         _check_budget(request)
         stated, outer = [Total(runs.cost, at_most=runs.total), *stated], flagged_space(space)
         model, runs, existing = (
             Flagged(model, space),
-            most_runs(runs, space),
+            most_runs(runs, cheapest, space),
             flagged_runs(existing, outer),
         )
-    plain = pose(
-        model, outer, criterion, existing=existing, runs=runs, precision=precision, scouts=True
-    )
-    return Limits(
-        stated, plain, space, runs, {"model": model, "existing": existing, "precision": precision}
-    )
+    options = {"existing": existing, "precision": precision}
+    # The search behind the bound must know of the cheapest run.
+    known = None if cheapest is None else pad(cheapest.point, (0, 1), value=1.0)
+    plain = pose(model, outer, criterion, runs=runs, scored=known, scouts=True, **options)
+    return Limits(stated, plain, space, runs, {"model": model, **options})
 
 
 def _check_budget(request: Request) -> None:

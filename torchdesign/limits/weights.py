@@ -15,6 +15,7 @@ from ..errors import NotEstimableError, OutOfTimeError, listing
 from ..objectives.problem import Particles
 from ..runtime import clock
 from ..runtime.progress import Listener, ignore
+from ..search.maximizer import Method
 from .feasibility import MET, clash, feasible_design, repaired
 from .posing import Limits, limited_of
 
@@ -63,7 +64,7 @@ def best_weights(
         name for name, price in zip(limits.names, prices, strict=True) if price > prices.max() / 1e3
     ]
     if design is None:
-        raise clash(binding)
+        raise clash(binding, is_hopeless and found.certificate.method is Method.ENUMERATED)
     solution = clock.insist(Solution.of, found.problem, design, _exact(found.certificate))
     if solution.level == -math.inf and clock.should_stop():
         raise OutOfTimeError(
@@ -71,7 +72,8 @@ def best_weights(
         )
     if solution.level == -math.inf:
         raise NotEstimableError(
-            f"no design that meets {listing(binding)} can estimate what the criterion asks for"
+            f"no design was found that meets {listing(binding)} and can estimate what the "
+            "criterion asks for"
         )
     assert (limits.excess(design) <= MET).all()
     return solution

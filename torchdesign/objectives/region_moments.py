@@ -31,7 +31,7 @@ def space_moments(basis: Basis) -> Tensor:
     space, degree = basis.space, basis.model.polynomial_degree()
     most = max(_MAX_NODES // basis.count // basis.model.relative_cost, _LEAST_NODES)
     if degree is not None or space.size is not None:
-        exact = space.quadrature_rule((degree or 0) + 1, max(most, _MAX_NODES // basis.count))
+        exact = space.polynomial_rule((degree or 0) + 1, max(most, _MAX_NODES // basis.count))
         if exact is not None:
             return _integrate(basis, exact)
     witnesses = basis.anchors[space.contains(basis.anchors)]

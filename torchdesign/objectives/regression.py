@@ -23,6 +23,8 @@ from .whitening import Basis, Prior, check_size
 _CONCENTRATED = 0.3
 # Rounds of zooming in on points of high leverage; each gains about a decade.
 _ZOOMS = 40
+# A model that has grown so many times over all those rounds, and grows still, has a pole.
+_POLE = 1e6
 # Anchors that a basis for scoring adds to a design's own points, and their dear settings.
 _LIGHT_ANCHORS, _FEW_SETTINGS = 32, 4
 # Scenarios for each of which a feature of its own may be scouted.
@@ -130,18 +132,25 @@ class Regression:
         basis.leverage[strays] = 0
         if basis.leverage.max() < _CONCENTRATED and not basis.null.any():
             return basis
+        first = basis
         for _ in range(_ZOOMS):
             leaders = basis.leverage.topk(min(16, 2 * basis.size)).indices
             cloud = _cloud(self.space, basis.anchors[leaders], generator, self.model.dear_columns)
             heights = basis.features(cloud).square().sum((2, 3)).amax(0) / len(basis.anchors)
-            rank, top = basis.rank, basis.leverage.max()
-            basis = self.light_basis(values, torch.cat([basis.anchors, cloud]))
+            before, basis = basis, self.light_basis(values, torch.cat([basis.anchors, cloud]))
             basis.leverage[strays] = 0
-            calm = (calm + 1) * bool(heights.max() < 2 * top and basis.rank == rank)
+            # Each cloud dilutes the other anchors, so leverage can rise where the model does not.
+            is_higher = heights.max() >= 2 * before.leverage.max() and (
+                heights.max() > _CONCENTRATED or before.is_outgrown_at(cloud)
+            )
+            calm = 0 if is_higher or basis.rank != before.rank else calm + 1
             if calm == 2 or clock.should_stop():
-                basis.refuse_pole(basis.anchors[basis.leverage.argmax()])
-                return basis
-        raise basis.unbounded(basis.anchors[basis.leverage.argmax()])
+                break
+        leader = basis.anchors[basis.leverage.argmax()]
+        if calm == 0 and not clock.should_stop() and first.is_outgrown_at(leader[None], _POLE):
+            raise basis.unbounded(leader)
+        basis.refuse_pole(leader)
+        return basis
 
     def _breaks(self, values: Tensor | None) -> Tensor:
         """Return points beside the model's jumps and kinks, where optima often lie."""

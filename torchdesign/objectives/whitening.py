@@ -241,16 +241,35 @@ class Basis:
             listing(self.names[i] for i in involved),
             f"on this space{self.context(scenario)}",
         )
+        # A sample of points settles this for a polynomial, but can miss a narrow feature.
+        is_sure = (
+            self.space.listed_points() is not None or self.model.polynomial_degree() is not None
+        )
+        tried = "" if is_sure else f" at the {len(self.anchors):,} points tried"
         if len(involved) == int(null.any(0).sum()):
             them = "it" if len(involved) == 1 else "them"
-            return f"{names} cannot be estimated {where}: the response does not depend on {them}"
+            cure = "" if is_sure else ". If it does in a narrow range, narrow the space to that"
+            return (
+                f"{names} cannot be estimated {where}: the response does not depend on {them}"
+                f"{tried}{cure}"
+            )
         relation = "both" if len(involved) == 2 else "all"
         cause = "proportional" if len(involved) == 2 else "linearly dependent"
         return (
             f"the parameters {names} cannot {relation} be estimated {where}: their sensitivities "
-            f"are {cause}, to rounding. Remove one, widen the space, or centre a factor that is "
-            "far from 0"
+            f"are {cause}{tried}, to rounding. Remove one, widen the space, or centre a factor "
+            "that is far from 0"
         )
+
+    def is_outgrown_at(self, points: Tensor, factor: float = 2**0.5) -> bool:
+        """Say whether some entry of the vector is `factor` times larger there than at any anchor."""
+
+        def largest(where: Tensor) -> Tensor:
+            blocks = where.split(max(1, CHUNK // self.width))
+            sizes = [self._raw(block, slice(None)).abs().amax((1, 2)) for block in blocks]
+            return torch.stack(sizes).amax(0)
+
+        return bool((largest(points) > factor * largest(self.anchors)).any())
 
     def unbounded(self, point: Tensor) -> ModelError:
         """Return the error for a model that has a pole at `point`."""

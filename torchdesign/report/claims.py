@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ..certify.solution import Solution
+from ..errors import UntraceableError
 from ..limits.uses import Use
 from ..models.base import Model
 from ..proof.values import has_rule
@@ -62,6 +63,14 @@ def proof_note(solution: Solution) -> str:
     return f"That rests on a search: the proof reached only {proved}."
 
 
+def _rests_on_rule(solution: Solution) -> bool:
+    """Say whether the criterion is an integral, over a prior or over the space."""
+    try:
+        return has_rule(solution.problem.objective)
+    except UntraceableError:
+        return solution.integration_error != 0
+
+
 def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None = None) -> str:
     """Put a bound in words. A `limit` on the points, if any, is what keeps it from 100%."""
     bound, proof = solution.efficiency_bound, solution.certificate.proof
@@ -71,9 +80,9 @@ def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None 
         return (
             f"The search behind the {what} was cut short, so {percent} efficient may be too high."
         )
-    sentence = f"The design is at least {_percent(bound)} efficient."
+    rule = ", for the rule of integration used" if _rests_on_rule(solution) else ""
+    sentence = f"The design is at least {_percent(bound)} efficient{rule}."
     if proof is not None and is_proved(solution):
-        rule = ", for the rule of integration used" * has_rule(proof.problem.objective)
         percent = _percent(solution.proved_bound)
         sentence = f"The design is proved to be at least {percent} efficient{rule}."
     if (runs is not None or limit) and 0 < bound < 0.9999:

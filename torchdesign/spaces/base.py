@@ -36,7 +36,7 @@ _REJECTION_BUDGET = 64
 _SHORTCUTS = (
     *("contains", "tangent", "faces", "is_polytope", "touches_face", "confine_step", "rounded"),
     *("draw_points", "corner_points", "face_centres", "coordinate_jumps"),
-    *("quadrature_rule", "cube_chart", "region", "fills_its_box"),
+    *("quadrature_rule", "polynomial_rule", "cube_chart", "region", "fills_its_box"),
 )
 
 
@@ -299,6 +299,10 @@ class Space:
         listed = self.listed_points()
         return None if listed is None else Rule.equal(listed)
 
+    def polynomial_rule(self, order: int, most: int) -> Rule | None:
+        """Return a rule as exact as `quadrature_rule`, whose weights may be negative."""
+        return self.quadrature_rule(order, most)
+
     def cube_chart(self) -> Chart | None:
         """Return the space as the image of unit cubes, which an adaptive rule can subdivide."""
         listed = self.listed_points()
@@ -336,6 +340,7 @@ outside_inference(Space)
 # Averages over a space that has a `sample` of its own.
 _BY_SAMPLES: dict[str, Callable[..., Any]] = {
     "quadrature_rule": lambda self, order, most: None,
+    "polynomial_rule": lambda self, order, most: None,
     "cube_chart": lambda self: None,
     "even_points": lambda self, count, seed: self.sample(count, seed).to(self.low),
 }

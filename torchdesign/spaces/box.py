@@ -1,5 +1,6 @@
 """Independent ranges."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +10,13 @@ from torch import Tensor
 from ..tensors import identity
 from .arguments import takes_points
 from .base import ON_FACE, Space
-from .quadrature import Rule, beta_rule, product
+from .quadrature import Rule, beta_rule, product, sparse_grid
 from .region import Region
 
 # Finding the nodes of a longer rule takes longer than the rest of a solve.
 _MAX_ORDER = 2048
+# A sparse grid takes longer to build and loses a digit, so it must be this many times smaller.
+_SPARSE_GAIN = 10
 
 
 class Box(Space):
@@ -56,6 +59,14 @@ class Box(Space):
     def quadrature_rule(self, order: int, most: int) -> Rule | None:
         rule = product([beta_rule(order)] * self.dim, most) if order <= _MAX_ORDER else None
         return rule and Rule(self.in_bounding_box(rule.nodes), rule.weights)
+
+    def polynomial_rule(self, order: int, most: int) -> Rule | None:
+        # A sparse grid has about so many nodes, where the full one has order^dim.
+        nodes = math.comb(2 * self.dim + order - 1, order - 1)
+        if _SPARSE_GAIN * nodes > order**self.dim or nodes > most:
+            return self.quadrature_rule(order, most)
+        rule = sparse_grid(order, self.dim)
+        return Rule(self.in_bounding_box(rule.nodes), rule.weights)
 
 
 def box_faces(space: Space, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -205,9 +205,12 @@ class Constrained(Space):
                 "limit the number of nonzero factors, use space.at_most(k)"
             )
         together = " together" if len(texts) > 1 else ""
+        is_sure = self.base.listed_points() is not None or (
+            self.is_polytope and not self.discrete.any()
+        )
         return SpaceError(
-            f"the region is empty: no point of {self.base} was found that meets "
-            f"{listing(texts)}{together}"
+            f"the region is empty{'' if is_sure else ', or too small for a search to find'}: no "
+            f"point of {self.base} was found that meets {listing(texts)}{together}"
         )
 
     def _refuse_cut_gradients(self) -> None:

@@ -137,5 +137,8 @@ class Product(Space):
     def quadrature_rule(self, order: int, most: int) -> Rule | None:
         return product([part.quadrature_rule(order, most) for part in self.parts], most)
 
+    def polynomial_rule(self, order: int, most: int) -> Rule | None:
+        return product([part.polynomial_rule(order, most) for part in self.parts], most)
+
 
 Space._product = Product

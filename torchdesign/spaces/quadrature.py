@@ -1,5 +1,6 @@
 """Rules for integrating over intervals, simplices, balls and their products."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -96,6 +97,25 @@ def beta_rule(order: int, a: float = 1, b: float = 1) -> Rule:
     beside = n * (n + a - 1) * (n + b - 1) * (n + a + b - 2) / (s**2 * (s**2 - 1))
     nodes, vectors = eigh_tridiagonal(middle, np.sqrt(beside[1:]))
     return Rule.of(nodes, vectors[0] ** 2)
+
+
+def sparse_grid(order: int, dim: int) -> Rule:
+    """Return Smolyak's rule on the unit cube, which is exact to total degree 2 order - 1.
+
+    It adds and subtracts small product rules, each with more than one node in only a few factors.
+    """
+    lines = [beta_rule(count) for count in range(1, order + 1)]
+    nodes, weights = [], []
+    for extra in range(max(0, order - dim), order):
+        factor = (-1) ** (order - 1 - extra) * math.comb(dim - 1, order - 1 - extra)
+        for raised in itertools.combinations_with_replacement(range(dim), extra):
+            columns = sorted(set(raised)) or [0]
+            part = product([lines[raised.count(column)] for column in columns])
+            assert part is not None
+            nodes.append(part.nodes.new_full((len(part.nodes), dim), 0.5))
+            nodes[-1][:, columns] = part.nodes
+            weights.append(factor * part.weights)
+    return Rule(torch.cat(nodes), torch.cat(weights))
 
 
 def simplex_rule(order: int, corners: int, most: int) -> Rule | None:
