@@ -23,6 +23,7 @@ LAYERS = [
         "blocks",
         "subjects",
         "point_text",
+        "amount_columns",
         "design",
     ),
     *(

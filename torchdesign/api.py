@@ -139,6 +139,9 @@ def optimal_design(
         )
     if not (runs or budget) and prior_precision is not None:
         raise InputError("prior_precision needs runs=, since a prior counts for less beside more")
+    if restarts > 1 and not (runs or budget or max_points):
+        message = "restarts is ignored without runs= or max_points=: the best weights need none"
+        warnings.warn(message, DesignWarning, stacklevel=2)
     progress = progress if progress is None else as_flag(progress, "progress")
     effort = Effort(
         tolerance, seed, restarts, n_jobs, prove if prove is None else as_flag(prove, "prove")

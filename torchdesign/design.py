@@ -1,7 +1,6 @@
 """A design: points with weights, or a list of runs."""
 
 import copy
-import math
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from .amount_columns import read_weights, warn_of_counts
 from .blocks import Layout, as_blocks, strata_in
 from .errors import DesignWarning, InputError, listing
 from .factors import Factors, HasFactors, default_names
@@ -25,15 +25,12 @@ from .text.spelling import fold
 if TYPE_CHECKING:
     import pandas as pd
 
-# Weights typed to two decimals can miss a sum of 1 by this much.
-_WEIGHT_SUM_SLACK = 0.02
 # A sheet of this many runs takes a gigabyte or two as a frame or a file.
 MAX_RUNS = 10_000_000
 # A design of up to so many points is shown whole, and of a longer one so many points.
 _PRINTED, _IN_NOTEBOOKS = (31, 20), (100, 50)
 # A sheet with blocks has a line for each run, and is shown whole up to so many.
 _BLOCKED = 64
-_COUNTS = ("runs", "replicates")
 
 
 class Design:
@@ -177,6 +174,9 @@ class Design:
             frame = frame.iloc[order].reset_index(drop=True)
             for name, column in idle.items():
                 frame[name] = column
+        elif seed is not None:
+            message = "the rows are in order, and seed is ignored: give randomize=True to shuffle"
+            warnings.warn(message, DesignWarning, stacklevel=2)
         if self.factors.sampling is not None:
             blank_spare_times(frame, self.factors.sampling)
         return self.lengthened(frame) if as_flag(long, "long") else frame
@@ -196,7 +196,7 @@ class Design:
     def from_frame(cls, frame: Any, space: HasFactors, *, blocks: Any = None) -> "Design":
         """Read a data frame, or a CSV, TSV or xlsx file, with a column for each factor of `space`.
 
-        Each row is one run, unless there is a `weight` column, which must sum to 1. Other
+        Each row is one run, unless there is a `weight` column that sums to 1. Other
         columns are ignored, but for those that the `blocks` name.
         """
         if not hasattr(space, "factors"):
@@ -209,21 +209,15 @@ class Design:
         points, rows = (
             read_subjects(table, space.factors) if sampling else (table.points(space.factors), None)
         )
-        position = table.find(spare_name("weight", space.factors))
+        weights = read_weights(table, spare_name("weight", space.factors), rows)
         listed = as_blocks(blocks, space.factors)
-        if position is None:
-            _warn_of_counts(table, space.factors)
+        if weights is None:
+            warn_of_counts(table, space.factors, points)
             pairs = zip(listed, strata_in(table, listed, rows), strict=True)
             strata = tuple(found or given.stratum(len(points)) for given, found in pairs)
             return cls(points, space=space).laid_out(Layout(strata))
         if listed:
             raise InputError("a design with blocks must be whole runs: drop the weight column")
-        weights = table.numbers(position)[rows or slice(None)]
-        if not math.isclose(weights.sum(), 1, abs_tol=_WEIGHT_SUM_SLACK):
-            raise InputError(
-                f"column {table.headers[position]!r} sums to {float(weights.sum()):g}. If it "
-                "holds design weights, scale them to sum to 1; if a measurement, rename or drop it"
-            )
         return cls(points, weights, space=space)
 
     def __str__(self) -> str:
@@ -256,24 +250,6 @@ class Design:
         return header, rows[:part], f"... {len(rows) - part} more points: see .to_frame()"
 
     __repr__ = __str__
-
-
-def _warn_of_counts(table: Table, factors: Factors) -> None:
-    """Warn of a column that seems to say how often each row is run, as a printed design's does."""
-    for position, header in enumerate(table.headers):
-        if fold(header) in _COUNTS and fold(header) not in map(fold, factors.names):
-            try:
-                counts = table.numbers(position)
-            except InputError:
-                continue
-            is_numbering = counts.sort().values.diff().eq(1).all() and counts.min() <= 1
-            if (counts % 1 == 0).all() and (counts > 1).any() and not is_numbering:
-                warnings.warn(
-                    f"each row is read as one run, and the column {header!r} is ignored. If it "
-                    "counts runs, repeat the rows; if not, rename it",
-                    DesignWarning,
-                    stacklevel=3,
-                )
 
 
 def _holds_text(points: Any) -> bool:

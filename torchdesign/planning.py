@@ -109,7 +109,13 @@ def _weak(report: Evaluation, effects: Any, alpha: float, power: float) -> list[
     """Return the effects that have too little power."""
     if not report.has_known_noise and report.degrees_of_freedom["residual"] < 1:
         return ["any effect"]
-    found = report.power(effects, alpha=alpha)
     if isinstance(effects, numbers.Real):
-        found = found.drop("Intercept", errors="ignore")
+        names = report.standard_errors.index.drop("Intercept", errors="ignore")
+        effects = dict.fromkeys(names, effects)
+        if not effects:
+            return []
+    found = report.power(effects, alpha=alpha)
+    if found.isna().any():
+        impossible = listing(found.index[found.isna()])
+        raise InputError(f"the model does not hold at the effect given for {impossible}")
     return list(found.index[found < power])

@@ -16,11 +16,22 @@ from .approximate.tuning import Goal
 from .blocked.arguments import Plan, has_layout, read_sheet
 from .blocked.solving import pose_plan, scored_sheet, without_proof
 from .certify.solution import Solution
+from .criteria import (
+    AOptimality,
+    Bayesian,
+    Compound,
+    Criterion,
+    EOptimality,
+    Maximin,
+    MinimaxVariance,
+    PhiOptimality,
+)
 from .criteria.names import as_criterion
 from .design import Design
-from .errors import DesignWarning, InputError
+from .errors import DesignWarning, InputError, listing
 from .limits.solving import Request, scored_limited
 from .limits.statements import LIMITS_APART, as_limits
+from .objectives.doubts import raw_units
 from .objectives.problem import Particles
 from .report.claims import efficiency_sentence
 from .report.evaluation import Evaluation, make_evaluation
@@ -225,6 +236,8 @@ def compare(
             for i, name in enumerate(names)
         }
     table: dict[Any, list[float]] = {}
+    notes: dict[str, None] = {}
+    in_units: dict[str, str] = {}
     with own_grad_mode():
         read = [
             read_sheet(design, check_space(space), blocks, covariates)
@@ -238,18 +251,38 @@ def compare(
                 scored = iter(_evaluations(plain, model, space, criterion, seed) if plain else ())
                 table[label] = []
                 for name, design in zip(designs, read, strict=True):
-                    is_blocked = isinstance(design, Plan)
                     report = (
                         _blocked_evaluation(design, model, criterion, seed)
                         if isinstance(design, Plan)
                         else next(scored)
                     )
                     table[label].append(report.efficiency_bound)
-                    if is_blocked and report.efficiency_bound and report.explanation:
-                        clock.warn_once(f"{name}: {report.explanation}")
+                    if report.efficiency_bound and report.explanation:
+                        notes[f"{name}: {report.explanation}"] = None
+                    if _follows_units(report.criterion) and (
+                        units := raw_units(report.model, report.space)
+                    ):
+                        in_units[str(label)] = units
             if timer.interrupted:
                 warnings.warn(
                     f"the comparison was interrupted during {label}", DesignWarning, stacklevel=2
                 )
                 break
+    if in_units:
+        note = (
+            f"the efficiencies under {listing(in_units)} depend on {max(in_units.values())}, and "
+            "other units may rank the designs otherwise. Those under D, I and G do not"
+        )
+        notes[note] = None
+    for note in notes:
+        warnings.warn(note, DesignWarning, stacklevel=2)
     return pd.DataFrame(table, index=list(designs))
+
+
+def _follows_units(criterion: Criterion) -> bool:
+    """Say whether a criterion adds or compares the variances of different parameters."""
+    if isinstance(criterion, Bayesian | Maximin):
+        return _follows_units(criterion.criterion)
+    if isinstance(criterion, Compound):
+        return any(map(_follows_units, criterion.criteria))
+    return isinstance(criterion, AOptimality | EOptimality | PhiOptimality | MinimaxVariance)

@@ -13,6 +13,7 @@ from ..certify.sensitivity import SensitivitySearch
 from ..criteria.base import Criterion
 from ..design import Design
 from ..errors import NotEstimableError, OutOfTimeError, UntraceableError
+from ..objectives.doubts import warn_of_rounded_mixture, warn_of_scalar_precision
 from ..objectives.precision import precision_root
 from ..objectives.problem import Particles, Problem
 from ..objectives.protocol import Objective
@@ -56,6 +57,8 @@ def pose(
     narrow features here.
     """
     regression = Regression.of(model, check_space(space))
+    warn_of_scalar_precision(precision, regression)
+    warn_of_rounded_mixture(regression)
     share = 1.0
     if existing is not None:
         assert existing.runs is not None and runs is not None

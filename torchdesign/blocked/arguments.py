@@ -50,6 +50,7 @@ def plan_sheet(space: Space, runs: int | None, blocks: Any, covariates: Any, exi
     sizes = [b.runs for b in listed] + [None if units is None else len(units.frame)]
     if (runs := runs or next(filter(None, sizes), None)) is None:
         raise InputError("blocks need runs=, the number of new runs")
+    _check_size(runs)
     if units is not None and len(units.frame) != runs:
         raise InputError(
             f"covariates needs a row for each of the {runs} runs, but has {len(units.frame)}. "

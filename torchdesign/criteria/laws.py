@@ -14,8 +14,8 @@ _DRAWS = 2**18
 
 
 def is_law(value: Any) -> bool:
-    """Say whether `value` is a distribution of torch, or a frozen one of scipy."""
-    return isinstance(value, distributions.Distribution) or hasattr(value, "rvs")
+    """Say whether `value` is a distribution of torch, or one of scipy's of either kind."""
+    return hasattr(value, "icdf") or hasattr(value, "rvs")
 
 
 def _is_monotone_image(law: Any) -> bool:
@@ -76,8 +76,9 @@ def quantile(law: Any, shares: Tensor) -> Tensor:
         ) / float(law.rate)
     if _is_monotone_image(law):
         return _transformed(law, quantile(law.base_dist, shares))
-    if hasattr(law, "ppf"):
-        return as_tensor(law.ppf(shares.numpy()), "the prior's quantiles")
+    if not isinstance(law, distributions.Distribution):
+        inverse = law.ppf if hasattr(law, "ppf") else law.icdf
+        return as_tensor(inverse(shares.numpy()), "the prior's quantiles")
     try:
         if (
             isinstance(law, distributions.TransformedDistribution)

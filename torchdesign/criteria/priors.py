@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, distributions
 
@@ -154,7 +155,14 @@ def _is_scalar(law: Any) -> bool:
             law, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
         )
         return (law.batch_shape + law.event_shape).numel() == 1 and not is_joint
-    return hasattr(law, "ppf")
+    if isinstance(law, type):
+        return False
+    inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
+    try:
+        return inverse is not None and np.ndim(inverse(0.5)) == 0
+    except TypeError:
+        # One of scipy's families, whose shape has not been given.
+        return False
 
 
 def _as_joint_normal(law: Any, what: str) -> tuple[Tensor, Tensor] | None:

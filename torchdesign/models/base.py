@@ -101,6 +101,14 @@ class Model(nn.Module):
         """Return this model with its factors in the `units` that `coded_units` gave."""
         return Coding(self)
 
+    def averaged(self, space: Space) -> "Model":
+        """Return the same model with each effect averaged over the levels of the other factors."""
+        return self
+
+    def term_shapes(self, positions: Sequence[int]) -> list[tuple[int, ...]]:
+        """Return, for each block of a term's parameters, their number along each factor."""
+        return [(len(positions),)]
+
     def term_positions(self) -> dict[str, list[int]]:
         """Return the parameters of each term that a categorical factor or a spline expands."""
         return {}

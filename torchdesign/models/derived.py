@@ -25,5 +25,8 @@ class Derived(Model):
     def term_positions(self) -> dict[str, list[int]]:
         return self.whole.term_positions()
 
+    def term_shapes(self, positions: Sequence[int]) -> list[tuple[int, ...]]:
+        return self.whole.term_shapes(positions)
+
     def is_weighted(self) -> bool:
         return self.whole.is_weighted()

@@ -52,6 +52,40 @@ def read_entries(text: str, space: Space) -> list[Entry]:
     return list(entries.values())
 
 
+def centred_term(entry: Entry, factors: Factors) -> Term:
+    """Return an entry's term, centred over the levels of each factor that has a baseline.
+
+    Differences from the baseline keep their meaning, and the lower terms become averages.
+    """
+    centres = {
+        factors.index(source): 1 / len(_levels(source, factors))
+        for source, _, is_full in entry.pieces
+        if isinstance(source, str) and not is_full
+    }
+    others = (
+        part._replace(centre=centres.get(part.column, 0.0)) if isinstance(part, Indicator) else part
+        for part in entry.term.others
+    )
+    return Term(entry.term.powers, tuple(others))
+
+
+def block_shapes(entries: Sequence[Entry]) -> list[tuple[int, ...]]:
+    """Return the shape of each block of one term's entries, from its slowest factor down."""
+
+    def coding(entry: Entry) -> list[tuple[bool, bool]]:
+        return [(piece.choice is None, piece.is_full) for piece in entry.pieces]
+
+    shapes = []
+    for _, block in itertools.groupby(entries, coding):
+        pieces = sorted(
+            zip(*(entry.pieces for entry in block), strict=True),
+            key=lambda same: isinstance(same[0].source, BSplines),
+        )
+        choices = [{piece.choice for piece in same} for same in pieces]
+        shapes.append(tuple(len(own) for own in choices if own != {None}))
+    return shapes
+
+
 def _entries(
     terms: list[list[str]], space: Space, components: Callable[[], tuple[int, ...]]
 ) -> Iterator[Entry]:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from ..errors import ModelError
 from ..spaces.base import Space, check_space
 from ..text.names import split_outside_brackets
+from .averaged import Averaged
 from .base import Model
-from .entries import read_entries
+from .entries import block_shapes, centred_term, read_entries
 from .patsy_formula import patsy_formula
 from .terms import Terms
 
@@ -49,6 +50,13 @@ class Formula(Terms):
             if entry.label not in ("", entry.name):
                 found.setdefault(entry.label, []).append(position)
         return found
+
+    def term_shapes(self, positions: Sequence[int]) -> list[tuple[int, ...]]:
+        return block_shapes([self._entries[position] for position in positions])
+
+    def averaged(self, space: Space) -> Model:
+        terms = [centred_term(entry, self.factors) for entry in self._entries]
+        return Averaged(self, self.with_terms(terms), space)
 
     def names_by_degree(self) -> list[str]:
         """Return the parameters' names with main effects first, unless each term is written out."""

@@ -116,6 +116,16 @@ class GLM(Model):
     def term_positions(self) -> dict[str, list[int]]:
         return {} if self.basis is None else self.basis.term_positions()
 
+    def term_shapes(self, positions: Sequence[int]) -> list[tuple[int, ...]]:
+        assert self.basis is not None
+        return self.basis.term_shapes(positions)
+
+    def averaged(self, space: Space) -> Model:
+        assert self.basis is not None
+        twin = self._copy()
+        twin._output = (self.basis if self._output is None else self._output).averaged(space)
+        return twin
+
     def interactions(self) -> set[frozenset[int]]:
         return set() if self.basis is None else self.basis.interactions()
 

@@ -21,10 +21,11 @@ from .bsplines import BSplines
 
 
 class Indicator(NamedTuple):
-    """One where the factor in `column` has this `level`, and zero elsewhere."""
+    """One where the factor in `column` has this `level`, and zero elsewhere; less a `centre`."""
 
     column: int
     level: float
+    centre: float = 0.0
 
 
 class SplineColumn(NamedTuple):
@@ -56,7 +57,7 @@ class Terms(Model):
         super().__init__()
         self.factors, self._terms = factors, list(terms)
         self._others = list(dict.fromkeys(other for term in terms for other in term.others))
-        self._categorical = {o.column for o in self._others if isinstance(o, Indicator)}
+        self.categorical_columns = {o.column for o in self._others if isinstance(o, Indicator)}
         # Every entry is a product of `depth` picks from: 1, the factors, the others. Picking by
         # matrix product is several times faster than indexing, above all in the backward pass.
         dim = len(factors.names)
@@ -85,10 +86,10 @@ class Terms(Model):
 
     def _other_atoms(self, points: Tensor) -> Iterator[Tensor]:
         columns, splines = self.factors.columns(points), {}
-        levels = {column: self._levels(points, column) for column in self._categorical}
+        levels = {column: self._levels(points, column) for column in self.categorical_columns}
         for other in self._others:
             if isinstance(other, Indicator):
-                yield (levels[other.column] == other.level).to(points.dtype)
+                yield (levels[other.column] == other.level).to(points.dtype) - other.centre
             elif isinstance(other, SplineColumn):
                 if other.basis not in splines:
                     splines[other.basis] = other.basis(points)
@@ -120,7 +121,8 @@ class Terms(Model):
 
         def other(part: Indicator | Expression | SplineColumn) -> Node:
             if isinstance(part, Indicator):
-                return call("Eq", names[part.column], float(part.level))
+                indicator = call("Eq", names[part.column], float(part.level))
+                return subtract(indicator, part.centre) if part.centre else indicator
             return part.tree if isinstance(part, Expression) else part.basis.tree(part.position)
 
         def entry(term: Term) -> Node:
@@ -176,6 +178,12 @@ class Terms(Model):
         twin = self._copy()
         twin._centre, twin._scale = (as_tensor(part, "the units").to(self.device) for part in units)
         return twin
+
+    def with_terms(self, terms: Sequence[Term]) -> "Terms":
+        """Return a model of other terms, with the factors in the same units."""
+        other = Terms(self.factors, terms).to(self.device)
+        other._centre, other._scale = self._centre, self._scale
+        return other
 
     def in_units(self, units: Units) -> Coding:
         position, (centre, scale) = {term: index for index, term in enumerate(self._terms)}, units

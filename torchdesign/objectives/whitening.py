@@ -262,7 +262,7 @@ class Basis:
         )
 
     def is_outgrown_at(self, points: Tensor, factor: float = 2**0.5) -> bool:
-        """Say whether some entry of the vector is `factor` times larger there than at any anchor."""
+        """Say whether an entry of the vector is `factor` times larger there than at any anchor."""
 
         def largest(where: Tensor) -> Tensor:
             blocks = where.split(max(1, CHUNK // self.width))

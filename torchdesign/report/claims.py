@@ -1,10 +1,13 @@
 """What is said of a bound, and of how far it has been proved."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING
 
 from ..certify.solution import Solution
-from ..errors import UntraceableError
+from ..criteria.base import Criterion
+from ..criteria.maximin import Maximin
+from ..errors import DesignWarning, UntraceableError
 from ..limits.uses import Use
 from ..models.base import Model
 from ..proof.values import has_rule
@@ -41,7 +44,15 @@ def _percent(bound: float) -> str:
     return f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
 
 
-def value_caveat(solution: Solution) -> str:
+def value_text(value: float, criterion: Criterion, solution: Solution) -> str:
+    """Write a value with its meaning. M is a mean over the runs, whatever their number."""
+    is_ratio = isinstance(criterion, Maximin) and criterion.standardized
+    unit = solution.problem.space.factors.run_noun.removesuffix("s")
+    scale = "" if is_ratio else f", scaled to one {unit}"
+    return f"{value:.7g} ({criterion.meaning}{scale}){_value_caveat(solution)}"
+
+
+def _value_caveat(solution: Solution) -> str:
     """Return what must follow a value whose worst case, or prior mean, is not known for sure."""
     caveat = ", among the cases tried; the true worst case may be worse" * solution.is_provisional
     if math.isnan(error := solution.integration_error):
@@ -90,6 +101,27 @@ def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None 
         yardstick = solution.certificate.problem.yardstick
         sentence += f" That is against {yardstick}; {limit} may be unable to reach 100%."
     return sentence
+
+
+def used_noise(noise: float, model: Model) -> float:
+    """Return the factor on the standard errors, and warn if the model has a noise already."""
+    model = getattr(model, "whole", model)
+    if noise == 1 or not model.has_known_noise():
+        return noise
+    if model.has_residuals:
+        warnings.warn(
+            f"the mean fixes this model's variance, so noise={noise:g} is taken as the root of a "
+            "dispersion, and multiplies every standard error. Leave it out unless that is meant",
+            DesignWarning,
+            stacklevel=2,
+        )
+        return noise
+    warnings.warn(
+        f"noise={noise:g} is ignored: a Population has its own, as additive= and proportional=",
+        DesignWarning,
+        stacklevel=2,
+    )
+    return 1.0
 
 
 class Claims:

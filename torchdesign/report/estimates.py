@@ -1,9 +1,11 @@
 """The precision of what a design will estimate."""
 
+import copy
 import functools
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from ..models.terms import Terms
 from ..objectives.leaf import pseudo_inverse_root, singular_tolerance
 from ..objectives.regression import Regression
 from ..objectives.whitening import Basis, misses
+from ..tensors import TINY, identity
 from ..text.names import find_name
 
 # An alias below this share of its term's size is rounding.
@@ -24,8 +27,9 @@ _ROUNDING = 1e-11
 class Estimates:
     """The covariance of the estimates at the guessed parameters: `variance` times M^-.
 
-    With `units`, the parameters are those of the factors in these units. M holds any prior
-    precision, unless the estimates are to come `from_data` alone.
+    With `units`, the parameters are those of the factors in these units, and if `is_averaged`
+    they are averaged over levels. M holds any prior precision, unless the estimates are to come
+    `from_data` alone.
     """
 
     def __init__(
@@ -34,16 +38,30 @@ class Estimates:
         variance: float,
         units: Units | None = None,
         from_data: bool = False,
+        is_averaged: bool = False,
     ) -> None:
-        regression, (points, weights) = solution.problem.regression, solution.design
+        regression = solution.problem.regression
         self._design, self._units, self.guess = solution.design, units, regression.model.nominal
+        self._deviation = math.sqrt(variance)
+        self._weighted = functools.partial(solution.problem.weighted, weights=self._design.weights)
+        #: The user's parameters are this matrix times the coded ones, unless they are the same.
+        self._coding: Tensor | None = None
         regression = replace(regression, prior=None) if from_data else regression
         if units is not None:
             regression = self._recoded(regression, regression.model.in_units(units))
-        self.basis: Basis = regression.scoring_basis(None, points)
+        self._coded_model, self._coded_guess = regression.model, self.guess
+        if is_averaged:
+            model = regression.model.averaged(regression.space)
+            regression = replace(regression, model=model, coding=Coding(model))
+        self._regression = regression
+        self._compute(None)
         self.guess = None if self.guess is None else self.guess[self.basis.kept]
-        self.names, self._deviation = list(self.basis.names), math.sqrt(variance)
-        self._weighted = functools.partial(solution.problem.weighted, weights=weights)
+
+    def _compute(self, values: Tensor | None) -> None:
+        """Find the covariance at (1, m) `values` of the user's parameters, or at the guess."""
+        points, weights = self._design
+        self.basis: Basis = self._regression.scoring_basis(values, points)
+        self.names = list(self.basis.names)
         rows = self._weighted(self.basis.features(points))
         self._root, self._null = pseudo_inverse_root(
             moment_root(rows, torch.ones_like(weights), self.basis.prior_rows()),
@@ -65,6 +83,7 @@ class Estimates:
         if coding.matrix is None:
             return regression
         matrix, prior = coding.matrix, regression.prior
+        self._coding = matrix
         if self.guess is not None:
             self.guess = torch.linalg.solve(matrix, self.guess.to(matrix))
         return replace(
@@ -73,6 +92,38 @@ class Estimates:
             coding=Coding(coding.model),
             prior=prior and (lambda model, names: prior(model, names).to(matrix) @ matrix),
         )
+
+    def if_effect(
+        self, positions: list[int], sizes: np.ndarray, keeps_average: bool = False
+    ) -> "Estimates":
+        """Return the estimates if these parameters have these `sizes`, and not their guesses.
+
+        The mean at a factor's baseline stays as guessed, or else its average over the levels.
+        """
+        if self._coded_guess is None:
+            return self
+        averaging = self._averaging
+        chosen = [self.basis.kept[position] for position in positions]
+        unit = identity(len(averaging), averaging)
+        directions = (torch.linalg.inv(averaging) if keeps_average else unit)[:, chosen]
+        guess = self._coded_guess.to(averaging)
+        wanted = guess.new_tensor(sizes) - (averaging @ guess)[chosen]
+        values = guess + directions @ torch.linalg.solve(averaging[chosen] @ directions, wanted)
+        twin = copy.copy(self)
+        twin._compute((values if self._coding is None else self._coding.to(values) @ values)[None])
+        return twin
+
+    @functools.cached_property
+    def _averaging(self) -> Tensor:
+        """The (m, m) matrix that takes the coded parameters to those that are estimated here."""
+        anchors, model = self.basis.anchors, self._regression.model
+        unit = identity(len(self.basis.all_names), anchors)
+        if model is self._coded_model:
+            return unit
+        coded, own = (m.vectors_at(anchors, None).flatten(0, 2) for m in (self._coded_model, model))
+        # Both have the same weight in each row, which must not hide the rows where it is small.
+        sizes = own.norm(dim=1, keepdim=True).clamp_min(TINY)
+        return unit + torch.linalg.pinv(own / sizes) @ ((coded - own) / sizes)
 
     def prediction_variance(self, points: Tensor) -> Tensor:
         """Return the (n,) variances of the predicted mean, summed over responses."""

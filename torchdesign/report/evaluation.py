@@ -18,7 +18,7 @@ from ..models.terms import Terms
 from ..spaces.base import Space
 from ..tables.markup import html_page, html_table, text_table
 from ..tensors import own_grad_mode
-from .claims import Claims, efficiency_sentence, value_caveat
+from .claims import Claims, efficiency_sentence, used_noise, value_text
 from .estimates import Estimates
 from .power import powers
 from .result import Result
@@ -98,10 +98,10 @@ class Evaluation(Claims):
         units = model.coded_units(self.space) if self._is_coded else None
         return units if units and (any(units.centre) or set(units.scale) != {1}) else None
 
-    def _estimates(self, from_data: bool = False) -> Estimates:
+    def _estimates(self, from_data: bool = False, is_averaged: bool = False) -> Estimates:
         with own_grad_mode():
             variance = self.noise**2 / (self.design.runs or 1)
-            return Estimates(self._solution, variance, self._units(), from_data)
+            return Estimates(self._solution, variance, self._units(), from_data, is_averaged)
 
     @property
     def standard_errors(self) -> "pd.Series":
@@ -182,15 +182,21 @@ class Evaluation(Claims):
         term, such as a factor with text levels, takes an effect for each of its parameters, or one
         difference that some two levels have. The test is F, or Student's t, if the noise must be
         estimated, and Wald's for counts and proportions.
+
+        In the `coded` report, an effect is averaged over the levels of the text factors that it
+        interacts with, and a mixture is in proportions. Where the information depends on the
+        parameters, it is taken at the effect, with the other parameters as guessed.
         """
         if self.design.runs is None:
             raise InputError("power needs a number of runs: evaluate design.round(runs)")
-        estimates = self._estimates(from_data=True)
+        is_formula = self.model.coded_units(self.space) is not None
+        estimates = self._estimates(from_data=True, is_averaged=self._is_coded and is_formula)
         errors = None
         if not self.has_known_noise:
             freedom = self._freedom(estimates)
             errors = [(source, freedom.counts[source]) for source in freedom.sources]
-        found = powers(estimates, effects, alpha, errors)
+        with own_grad_mode():
+            found = powers(estimates, effects, alpha, errors)
         return _series(list(found.values()), list(found), "power")
 
     def window_efficiency(self, within: Any) -> "pd.Series":
@@ -225,8 +231,8 @@ class Evaluation(Claims):
         title = "Standard errors" + " with the prior" * (regression.prior is not None)
         title += ", times the root of the number of runs" * (runs is None)
         before = [
-            f"Value under the {criterion.name} criterion: {self.value:.7g} ({criterion.meaning})"
-            + value_caveat(self._solution),
+            f"Value under the {criterion.name} criterion: "
+            + value_text(self.value, criterion, self._solution),
             efficiency_sentence(self._solution, runs),
             self.proof_note,
             self.explanation,
@@ -245,6 +251,12 @@ class Evaluation(Claims):
         ):
             header.append("stratum")
             rows = [[*row, name] for row, name in zip(rows, coded.strata, strict=True)]
+        texts = {self.space.factors.index(name) for name in self.space.factors.labels}
+        if any(columns & texts for columns in self.model.interactions()):
+            after.append(
+                "An effect that interacts with a text factor is shown at that factor's first "
+                "level. `.coded.power` averages it over the levels."
+            )
         if runs is not None and self.model.has_residuals:
             _, *between, residual, pure, lack = self.degrees_of_freedom
             after += [
@@ -309,7 +321,7 @@ def make_evaluation(
         solution.problem.value(solution.level),
         solution.efficiency_bound,
         " ".join(notes),
-        noise,
+        used_noise(noise, problem.regression.model),
         worst,
         solution,
         criterion,
@@ -325,7 +337,7 @@ def report_on(result: Result, noise: float) -> Evaluation:
         result.value,
         result.efficiency_bound,
         "",
-        noise,
+        used_noise(noise, solution.problem.regression.model),
         result.worst_parameters,
         everything,
         result.criterion,

@@ -17,7 +17,7 @@ from ..runtime.progress import History, Progress
 from ..spaces.base import Space
 from ..tables.writing import save_frame
 from ..tensors import as_flag, own_grad_mode
-from .claims import Claims, efficiency_sentence, value_caveat
+from .claims import Claims, efficiency_sentence, value_text
 from .rounding_notes import jump_notes, singular_notes
 from .status import Status
 
@@ -131,8 +131,7 @@ class Result(Claims):
         together = f", with the {self.existing.runs} existing {run}s" if self.existing else ""
         lines = [
             f"Design for the {criterion.name} criterion: {size}",
-            f"Value{together}: {self.value:.7g} ({criterion.meaning})"
-            + value_caveat(self._solution),
+            f"Value{together}: {value_text(self.value, criterion, self._solution)}",
         ]
         limit = self._max_points and f"{self._max_points} {point}{'s' * (self._max_points > 1)}"
         limit = "one setting" if self._space else limit

@@ -11,10 +11,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..errors import InputError, listing, unknown_name
+from ..errors import DesignWarning, InputError, listing, unknown_name
 from ..text.spelling import clean, fold, unescaped
 from .encodings import decode
 from .numbers import readings
+from .workbook import Unsolved, visible_cells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,9 +70,11 @@ def read_file(file: File, names: Collection[str], words: Collection[str]) -> She
     """Read the table whose header has these `names`, if any are given. `words` may occur in it."""
     data = _contents(file.path)
     if data.startswith(b"PK\x03\x04"):
-        return Sheet(_from_workbook(data, names, file.sheet), "", False, True)
+        _warn_of_unused(file, "encoding", "a workbook")
+        return Sheet(_with_results(_from_workbook(data, names, file.sheet), names), "", False, True)
     if data.startswith((b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF", b"\x1f\x8b")):
         raise InputError("the file is not text or xlsx, or has a password: save it as CSV or xlsx")
+    _warn_of_unused(file, "sheet", "a text file")
     text, is_guessed = decode(data, [*names, *words], file.encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\x00", "")
     separator = _separator(text, names)
@@ -79,6 +82,12 @@ def read_file(file: File, names: Collection[str], words: Collection[str]) -> She
     if '"' in text:
         _check_quotes(rows, separator)
     return Sheet(_frame(rows, names), separator, is_guessed)
+
+
+def _warn_of_unused(file: File, option: str, kind: str) -> None:
+    if (value := getattr(file, option)) is not None:
+        message = f"{option}={value!r} is ignored, since the file is {kind}"
+        warnings.warn(message, DesignWarning, stacklevel=2)
 
 
 def _check_quotes(rows: Rows, separator: str) -> None:
@@ -243,23 +252,24 @@ def _from_workbook(data: bytes, names: Collection[str], chosen: str | None) -> "
     return _frame(sheets[best[0]] if best else [], names)
 
 
-def _worksheets(data: bytes) -> dict[str, Rows]:
-    """Return the values of each visible sheet; a formula gives the result saved with it."""
-    import openpyxl
+def _with_results(frame: "pd.DataFrame", names: Collection[str]) -> "pd.DataFrame":
+    """Refuse a formula with no result in a column that is asked for, and empty it in the others."""
+    for position, header in enumerate(frame.columns):
+        is_unsolved = frame.iloc[:, position].map(lambda cell: isinstance(cell, Unsolved))
+        if is_unsolved.any() and (not names or _matches([header], names)):
+            raise InputError(
+                f"column {header!r}, row {is_unsolved.idxmax()}: the cell holds a formula that was "
+                "saved without its result. Open the file in a spreadsheet program, and save it"
+            )
+        frame.iloc[is_unsolved.to_numpy(dtype=bool), position] = None
+    return frame
 
+
+def _worksheets(data: bytes) -> dict[str, Rows]:
+    """Return the cells of each visible sheet, in rows of one length."""
     try:
         _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        with warnings.catch_warnings():
-            # Styles and extensions that openpyxl does not know do not bear on the values.
-            warnings.simplefilter("ignore", UserWarning)
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            for sheet in visible:
-                # Some programs state a sheet's size wrongly.
-                sheet.reset_dimensions()
-            sheets = {
-                s.title: [list(row) for row in s.iter_rows(values_only=True)] for s in visible
-            }
+        sheets = visible_cells(data)
     except InputError:
         raise
     except Exception as error:
@@ -269,8 +279,6 @@ def _worksheets(data: bytes) -> dict[str, Rows]:
         ) from None
     for rows in sheets.values():
         width = max(map(len, rows[:_HEAD]), default=0)
-        for row in rows[:_HEAD]:
-            row += [None] * (width - len(row))
-        for row in rows[_HEAD:]:
+        for row in rows:
             row[:] = (row + [None] * width)[:width]
     return sheets
