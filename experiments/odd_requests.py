@@ -56,11 +56,10 @@ def odd_request(seed: int) -> Request:
     """Return a request with up to three options, which need not make sense together."""
     rng = np.random.default_rng(seed)
     space, text = odd_space(rng)
-    model = td.Formula(text, space)
-    names = model.parameter_names
+    model, names = text, td.Formula(text, space).parameter_names
     criterion = pick(rng, *"DDDDAIEG", td.COptimality(np.eye(len(names))[-1]))
     if rng.random() < 0.2:
-        model = td.GLM(model, dict(zip(names, rng.normal(0, 0.5, len(names)), strict=True)))
+        model = td.GLM(text, dict(zip(names, rng.normal(0, 0.5, len(names)), strict=True)))
         prior, ranges = {names[-1]: Uniform(0.0, 1.0)}, {names[-1]: (0, 1)}
         criterion = pick(rng, criterion, td.Bayesian("D", prior), td.Maximin("D", ranges))
     runs = max(1, len(names) + int(rng.integers(-1, 6)))
@@ -86,6 +85,9 @@ def odd_request(seed: int) -> Request:
     options: dict[str, Any] = {"runs": runs}
     for choice in rng.choice(len(menu), rng.integers(4), replace=False):
         options |= menu[choice]
+    if "covariates" in options and "existing" in options:
+        old = td.Design(options["existing"], space=space).to_frame()
+        options["existing"] = old.assign(age=rng.normal(size=len(old)))
     return Request(model, space, criterion, options)
 
 

@@ -19,7 +19,7 @@ _WEIGHT_SUM_SLACK = 0.02
 _RUNS = re.compile(r"runs|replicates")
 # Headers that may hold counts or a response. They are doubted only if no row is repeated.
 _COUNTS = re.compile(
-    r"((n|no|num|number)\W?_?(of\W?_?)?)?(runs|reps?|replicat(e|ion)s|repeats|subjects|patients"
+    r"((n|no|num|number)[\W_]*(of[\W_]*)?)?(runs|reps?|replicat(e|ion)s|repeats|subjects|patients"
     r"|participants|animals|units|samples|obs|observations|trials)"
     r"|n|n_?i|counts?|freq|frequency|sample\W?_?size"
 )

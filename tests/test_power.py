@@ -1,0 +1,126 @@
+"""Power against the analysis of variance, and against Wald's formula at the effect."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import torchdesign as td
+
+GRINDS = ["fine", "medium", "coarse"]
+
+
+def f_power(shift, tested, spare):
+    return stats.ncf.sf(stats.f.isf(0.05, tested, spare), tested, spare, shift)
+
+
+def wald_power(shift, tested=1):
+    return stats.ncx2.sf(stats.chi2.isf(0.05, tested), tested, shift)
+
+
+def factorial(levels, repeats):
+    return pd.DataFrame([*itertools.product(*levels.values())] * repeats, columns=[*levels])
+
+
+def test_a_slope_is_averaged_over_the_levels_that_it_interacts_with():
+    levels = {"heat": [80, 100], "grind": GRINDS}
+    report = td.evaluate(factorial(levels, 3), "heat*grind", td.Levels(levels))
+    # In a balanced sheet of 18 runs the averaged slope has variance 1/18.
+    assert report.coded.power({"heat": 0.75}).item() == pytest.approx(f_power(18 * 0.75**2, 1, 12))
+    assert report.coded.standard_errors["heat"] == pytest.approx(6**-0.5)
+    assert "first level" in str(report)
+    assert td.fewest_runs("heat*grind", td.Levels(levels), {"heat": 0.75}).design.runs <= 18
+
+
+def test_unbalanced_power_is_that_of_sum_contrasts_in_any_order_of_levels():
+    levels = {"x": [-1, 1], "g": [*"abc"], "h": [*"uvw"]}
+    sheet = factorial(levels, 2).drop([0, 1, 5, 11, 16, 20, 33])
+    g, h = (
+        pd.get_dummies(sheet[n]).to_numpy(float) @ np.array([[1, 0], [0, 1], [-1, -1]])
+        for n in "gh"
+    )
+    x = sheet[["x"]].to_numpy(float)
+    rows = np.hstack([x**0, x, g, h, x * g, (g[:, :, None] * h[:, None]).reshape(-1, 4)])
+    covariance, spare = np.linalg.inv(rows.T @ rows), len(rows) - 12
+    pairs = np.array([[1, -1], [2, 1], [1, 2]])
+
+    def least(contrasts, where):
+        return 1 / np.diag(contrasts @ covariance[where, where] @ contrasts.T).max()
+
+    expected = {
+        "x": f_power(1 / covariance[1, 1], 1, spare),
+        "g": f_power(least(pairs, slice(2, 4)), 2, spare),
+        "g:h": f_power(least(np.kron(pairs, pairs), slice(8, 12)), 4, spare),
+    }
+    for order in ("abc", "cab", "bca"):
+        space = td.Levels(levels | {"g": [*order], "h": [*"uvw"][:: -1 if order < "c" else 1]})
+        found = td.evaluate(sheet, "x*g + g*h", space).coded.power(dict.fromkeys(expected, 1))
+        assert found.to_dict() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("formula", ["scheffe_quadratic", "0 + a + b + c + a:b + I(a*c*(a - c))"])
+def test_coded_power_of_a_mixture_is_in_proportions(formula):
+    blends = np.array([p for p in itertools.product(range(4), repeat=3) if sum(p) == 3] * 2) / 3
+    rows = td.Formula(formula, td.Simplex([*"abc"]))(blends).numpy()
+    expected = f_power(4 / np.diag(np.linalg.inv(rows.T @ rows)), 1, 20 - rows.shape[1])
+    for total in (1, 100):
+        report = td.evaluate(blends * total, formula, td.Simplex([*"abc"], total=total))
+        assert report.coded.power(2).to_numpy() == pytest.approx(expected)
+
+
+def test_a_trial_is_powered_at_the_effect_and_not_at_the_guess():
+    arms = td.Levels({"arm": ["control", "drug"]})
+    control, drug = special.logit([0.2, 0.05])
+    model, effect = td.GLM(td.Formula("arm", arms), [control, 0]), {"arm[T.drug]": drug - control}
+    report = td.evaluate(factorial({"arm": ["control", "drug"]}, 40), model, arms)
+    variance = (1 / (0.2 * 0.8) + 1 / (0.05 * 0.95)) / 40
+    for own in (report, report.coded):
+        assert own.power(effect).item() == pytest.approx(
+            wald_power((drug - control) ** 2 / variance)
+        )
+    each = (
+        (stats.norm.isf(0.025) + stats.norm.isf(0.2)) ** 2 * 40 * variance / (drug - control) ** 2
+    )
+    assert td.fewest_runs(model, arms, effect).design.runs == pytest.approx(2 * each, abs=2)
+
+
+def test_a_coded_slope_of_a_count_model_is_tested_at_its_size():
+    space = td.Box({"dose": (10, 30)})
+    model = td.GLM("dose", {"Intercept": 1, "dose": 0.02}, family="poisson")
+    # The coded intercept, 1 + 0.02 * 20, stays as guessed.
+    means = np.exp(1.4 + np.array([-0.3, 0.3]))
+    found = td.evaluate([10, 30] * 5, model, space).coded.power({"dose": 0.3}).item()
+    assert found == pytest.approx(wald_power(0.3**2 / ((1 / (5 * means)).sum() / 4)))
+
+
+def test_one_difference_in_a_glm_does_not_depend_on_the_order_of_levels():
+    sheet, found = pd.DataFrame({"g": [*"a" * 20, *"b" * 35, *"c" * 50]}), []
+    logits = {"a": -1.0, "b": -1.5, "c": 0.2}
+    for order in ("abc", "cba"):
+        space = td.Levels({"g": [*order]})
+        guess = [logits[order[0]], *(logits[n] - logits[order[0]] for n in order[1:])]
+        report = td.evaluate(sheet, td.GLM(td.Formula("g", space), guess), space)
+        found.append(report.coded.power({"g": 1.5}).item())
+    assert found[0] == pytest.approx(found[1]) and 0.3 < found[0] < 0.7
+
+
+def test_a_nonlinear_effect_is_tested_with_the_information_that_it_gives():
+    space, times = td.Box({"t": (0, 10)}), np.array([0.0, 1, 2, 4] * 3)
+    model = td.Nonlinear("a*exp(-k*t)", {"a": 2, "k": 0.1}, space)
+    rows = np.column_stack([np.exp(-times), -2 * times * np.exp(-times)])
+    expected = f_power(1 / np.linalg.inv(rows.T @ rows)[1, 1], 1, 10)
+    assert td.evaluate(times, model, space).power({"k": 1}).item() == pytest.approx(expected)
+
+
+def test_an_effect_at_which_the_model_fails_is_named():
+    space = td.Box({"x": (0, 1)})
+    model = td.GLM("x", {"Intercept": 0.2, "x": 0.1}, link="identity")
+    report = td.evaluate([0, 1] * 10, model, space)
+    with pytest.raises(td.InputError, match="does not hold at the effect given for x"):
+        report.power({"x": 0.9})
+    with pytest.warns(td.DesignWarning, match="does not hold"):
+        assert report.power([0.3, 0.9]).isna().tolist() == [False, True]
+    with pytest.raises(td.InputError, match="does not hold"):
+        td.fewest_runs(model, space, 0.9)
