@@ -96,3 +96,9 @@ def test_a_few_runs_are_added_to_a_mixture(runs):
 def test_an_odd_request_gives_a_sound_sheet_or_a_design_error(seed):
     outcome, details = outcome_of(seed)
     assert outcome in ("SOUND", "REFUSED"), details
+
+
+def test_limits_do_not_bring_back_replicates():
+    space, budget = td.Levels({"x": [-1, 0, 1]}), td.Budget("2 + x", 8)
+    result = td.optimal_design("x", space, runs=budget, replicates=False)
+    assert result.design.counts.tolist() == [1, 1, 1]

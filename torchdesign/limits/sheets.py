@@ -79,7 +79,9 @@ class LimitedSheets:
             # Moving the points can make up for a small miss, so counts are first chosen with one.
             self._slack = movable_rows(self._limits.loads, space, self._sites) * _SLACK / self._runs
         self._start = self._whole_runs(design, self._sites) or self._whole_runs(design, wide)
-        starts = [self._start, rounded(without_limits(self._problem), design, self._runs)]
+        starts = [self._start]
+        if self._rules.replicates:
+            starts.append(rounded(without_limits(self._problem), design, self._runs))
         self._offer_moved([start for start in starts if start and len(start.points) <= self._most])
 
     def run(self) -> None:
