@@ -89,7 +89,7 @@ def test_untidy_spreadsheets_are_read(text, options):
         ("dose,drug,dose\n0,Placebo,1\n", "could each be 'dose'"),
         ("dose,drug,Dose\n0,Placebo,1\n", "could each be 'dose'"),
         ("dose;drug\n0;Placebo\n", "no column 'dose'.*sep="),
-        ("dose,drug,weight\n0,Placebo,71\n5,Active,80\n", "sums to 151"),
+        ("dose,drug,weight\n0,Placebo,0.71\n5,Active,0.8\n", "sums to 1.51"),
         ("dose,drug\n", "no rows"),
     ],
 )

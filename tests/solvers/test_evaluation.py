@@ -44,7 +44,8 @@ def test_glm_errors_match_statsmodels():
     fit = sm.GLM(np.exp(1 + 0.5 * x), sm.add_constant(x), sm.families.Poisson()).fit()
     evaluation = td.evaluate(x, td.GLM("x", [1, 0.5], "poisson"), LINE)
     assert evaluation.standard_errors.to_numpy() == pytest.approx(fit.bse, rel=1e-6)
-    assert evaluation.power({"x": 2.801585 * fit.bse[1]})["x"] == pytest.approx(0.8, abs=1e-5)
+    wald = stats.norm.sf(stats.norm.isf(0.025) + np.array([-0.5, 0.5]) / fit.bse[1]).sum()
+    assert evaluation.power({"x": 0.5})["x"] == pytest.approx(wald, abs=1e-5)
     assert evaluation.prediction_variance([[1]]).item() == pytest.approx(
         fit.get_prediction([1, 1]).se_mean[0] ** 2, rel=1e-6
     )

@@ -27,7 +27,7 @@ def raw_units(model: Model, space: Space) -> str:
 def warn_of_scalar_precision(precision: Any, regression: Regression) -> None:
     """One precision for all parameters says much of some and little of others, in raw units."""
     is_scalar = isinstance(precision, numbers.Real) or getattr(precision, "ndim", None) == 0
-    if is_scalar and precision and (units := raw_units(regression.model, regression.space)):
+    if is_scalar and precision > 0 and (units := raw_units(regression.model, regression.space)):
         clock.warn_once(
             f"prior_precision={float(precision):g} is the same for every parameter, so the answer "
             f"depends on {units}. Give a precision for each parameter by name, or code every "
