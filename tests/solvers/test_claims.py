@@ -102,3 +102,11 @@ def test_limits_do_not_bring_back_replicates():
     space, budget = td.Levels({"x": [-1, 0, 1]}), td.Budget("2 + x", 8)
     result = td.optimal_design("x", space, runs=budget, replicates=False)
     assert result.design.counts.tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("relation", ["exactly", "at_most", "at_least"])
+def test_quotas_that_use_up_all_runs_do_not_clash(relation):
+    space = td.Levels({f"x{i}": [-1, 0, 1] for i in range(4)})
+    third = td.Average("x0", **{relation: [1 / 3] * 3})
+    design = td.optimal_design("quadratic", space, subject_to=third).design
+    assert design.to_frame().groupby("x0").weight.sum().tolist() == pytest.approx([1 / 3] * 3)

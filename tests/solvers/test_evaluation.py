@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import torchdesign as td
 from tests.support import LINE

@@ -109,5 +109,5 @@ def _centres(cover: Cover, boxes: Boxes) -> Tensor:
     middles = torch.from_numpy((boxes.low + boxes.high) / 2)
     columns = dict(zip(cover.names, middles.T, strict=True))
     solved = cover.region.solved
-    columns |= zip(solved, Program([*solved.values()])(columns), strict=True)  # type: ignore[arg-type]
+    columns |= zip(solved, Program([*solved.values()])(columns), strict=True)
     return cover.space.project(torch.stack([columns[name] for name in cover.space.names], 1))

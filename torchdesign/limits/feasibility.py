@@ -25,6 +25,8 @@ _FIRST, _ADDED, _ROUNDS = 2000, 64, 30
 _REPAIRS = 40
 # Taking in a point that the design lacks costs so many times as much as shifting a weight.
 _OUTSIDE = 10.0
+# In a smaller unit, rounding would make quotas that add up to all the runs contradict each other.
+_LEAST_UNIT = 1e-7
 
 
 class Floor(NamedTuple):
@@ -144,7 +146,7 @@ def repaired(
         cuts = np.vstack([cuts, *(_cut(floor, points, weights) for floor in floors)])
         now = weights.cpu().numpy()
         # In units of the excess, the programme's own tolerance is far below that.
-        size = max((cuts @ now).max(initial=0), np.abs(level @ now).max(), MET)
+        size = max((cuts @ now).max(initial=0), np.abs(level @ now).max(), _LEAST_UNIT)
         equal = np.vstack([level[:-1], np.ones(len(points))])
         answer = linprog(
             costs,

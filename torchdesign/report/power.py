@@ -130,7 +130,8 @@ def _differences(shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
         first, second = np.triu_indices(count + 1, 1)
         return levels[second] - levels[first]
 
-    return block_diag(*(functools.reduce(np.kron, map(along, s), np.ones((1, 1))) for s in shapes))
+    unit: Any = np.ones((1, 1))
+    return block_diag(*(functools.reduce(np.kron, map(along, shape), unit) for shape in shapes))
 
 
 def _read_effects(effects: Any, estimates: Estimates) -> dict[str, _Test]:
