@@ -1,7 +1,6 @@
 """Autograd against differences, which shows where a user's function has cut the gradient."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .errors import ModelError
+from .runtime.thread_warnings import silenced
 from .tensors import TINY, row_jacobian
 
 # Slopes agree if they differ by less than this share.
@@ -63,9 +63,8 @@ def lost_parameters(
     inputs = (guess + sizes * torch.from_numpy(offsets).to(guess)).expand(count, -1)
 
     def slopes(chosen: Sequence[int]) -> Tensor:
-        with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
-            # Torch warns of some of the conversions that this check is about to name.
-            warnings.simplefilter("ignore", UserWarning)
+        # Torch warns of some of the conversions that this check is about to name.
+        with torch.inference_mode(False), torch.enable_grad(), silenced(UserWarning):
             columns = [c.clone().requires_grad_(i in chosen) for i, c in enumerate(inputs.T)]
             return row_jacobian(function(columns), columns, False)
 

@@ -12,14 +12,14 @@ from .errors import DesignWarning, InputError
 from .report.result import Result
 from .report.status import Status
 from .runtime.parallel import check_jobs, run_tasks
+from .runtime.thread_warnings import recorded
 from .tables.labelled import as_frame, is_path, is_table
 
 
 def _solve_one(arguments: Mapping[str, Any]) -> tuple[Result, list[Warning]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DesignWarning)
+    with recorded(DesignWarning) as caught:
         result = optimal_design(**{"progress": False, **arguments})
-    return result, [w.message for w in caught if isinstance(w.message, Warning)]
+    return result, caught
 
 
 def sweep(problems: Iterable[Mapping[str, Any]], *, n_jobs: int = 1) -> list[Result]:

@@ -1,11 +1,14 @@
 """One smooth stretch of a solution, by LSODA, which changes its method where a system is stiff."""
 
-import warnings
+import contextlib
+import threading
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.integrate import ODEintWarning, odeint
 
+from ..runtime.thread_warnings import silenced
 from ..tensors import EPSILON
 from .equations import IntegrationError, Opaque
 from .panels import DEGREE, NODES, TAIL, Panels
@@ -27,6 +30,12 @@ _REFLOOR, _TINY_STEP = 16, 1e-70
 _BLIND_STEPS = 200
 # A state that has grown by this factor since its start, when the solver fails, is to blame.
 _EXPLODED = 1e6
+# Before scipy 1.17, LSODA keeps its state in global variables, so threads must take turns.
+_LSODA_TURN = (
+    threading.RLock()
+    if np.lib.NumpyVersion(scipy.__version__) < "1.17.0"
+    else contextlib.nullcontext()
+)
 
 
 class Tolerances(NamedTuple):
@@ -134,9 +143,7 @@ class Integrator:
                 sound = (start + time, z.copy())
             return result
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODEintWarning)
-            warnings.simplefilter("ignore", UserWarning)
+        with _LSODA_TURN, silenced(ODEintWarning, UserWarning):
             path, report = odeint(
                 rates,
                 state,

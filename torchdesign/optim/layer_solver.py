@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import SolverError
+from ..runtime.thread_warnings import silenced
 from ..tensors import CPU, TINY
 from .direction import Subproblem
 
@@ -72,9 +72,8 @@ class LayerSolver:
 
     def _solve(self, layer: Any, data: list[Tensor], defaults: dict[str, float]) -> Tensor:
         try:
-            with warnings.catch_warnings(), CPU:
-                # The solver's own verdict is not needed: our checks are stricter.
-                warnings.simplefilter("ignore")
+            # The solver's own verdict is not needed: our checks are stricter.
+            with silenced(Warning), CPU:
                 (answer,) = layer(*data, solver_args=defaults | self._options)
         except Exception as error:
             raise SolverError(f"cvxpylayers failed on the direction subproblem: {error}") from error
@@ -186,6 +185,5 @@ def _layer(pieces: int, spectral: bool, count: int, width: int, dim: int) -> Any
         objective += cp.sum(cp.multiply(limits, multipliers))
         parameters = [cost, inner, outer, limits, normals]
         constraints.append(multipliers >= 0)
-    with warnings.catch_warnings(), CPU:
-        warnings.simplefilter("ignore")
+    with silenced(Warning), CPU:
         return CvxpyLayer(cp.Problem(cp.Minimize(objective), constraints), parameters, [dual])

@@ -1,11 +1,11 @@
 """Independent tasks through joblib, so that any of its back ends can run them."""
 
 import numbers
-import warnings
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 from ..errors import InputError
+from .thread_warnings import silenced
 
 Output = TypeVar("Output")
 
@@ -42,9 +42,8 @@ def run_tasks(
         for result in results:  # noqa: UP028 (`yield from` would close `results` unguarded)
             yield result
     finally:
-        with warnings.catch_warnings():
-            # joblib warns of the tasks that it cancels, which is what was asked for.
-            warnings.simplefilter("ignore", UserWarning)
+        # joblib warns of the tasks that it cancels, which is what was asked for.
+        with silenced(UserWarning):
             getattr(results, "close", bool)()
 
 

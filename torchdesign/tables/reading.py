@@ -5,13 +5,13 @@ import io
 import itertools
 import os
 import statistics
-import warnings
 import zipfile
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError, listing, unknown_name
+from ..runtime.thread_warnings import silenced
 from ..text.spelling import clean, fold, unescaped
 from .encodings import decode
 from .numbers import readings
@@ -249,9 +249,8 @@ def _worksheets(data: bytes) -> dict[str, Rows]:
 
     try:
         _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        with warnings.catch_warnings():
-            # Styles and extensions that openpyxl does not know do not bear on the values.
-            warnings.simplefilter("ignore", UserWarning)
+        # Styles and extensions that openpyxl does not know do not bear on the values.
+        with silenced(UserWarning):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             for sheet in visible:

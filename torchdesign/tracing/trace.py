@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..errors import UntraceableError
 from ..factors import Factors
+from ..runtime.thread_warnings import silenced
 from ..text.algebra import call, where
 from ..text.operations import Node
 from ..text.program import Program
@@ -117,8 +117,7 @@ def _paths(
 def _record(
     function: Callable[[Tensor], Tensor], names: Sequence[str], example: Tensor, recorder: Recorder
 ) -> list[Node]:
-    with torch.inference_mode(False), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with torch.inference_mode(False), silenced(Warning):
         inputs = example.detach().clone()
         recorder.write(inputs, np.array(names, dtype=object))
         try:
