@@ -26,6 +26,7 @@ UNARY = {
     "logit": lambda a: mp.log(a / (1 - a)),
     "normal_cdf": mp.ncdf,
     "LogNormalCdf": lambda a: mp.log1p(-mp.ncdf(-a)) if a > 0 else mp.log(mp.ncdf(a)),
+    "Asinh": mp.asinh,
     "Inverse": lambda a: 1 / a,
     "lgamma": mp.loggamma,
     "Digamma": mp.digamma,
@@ -39,6 +40,8 @@ BINARY = {
     "Pow": lambda a, b: a**b,
     "min": min,
     "max": max,
+    "Hypot": mp.hypot,
+    "LogAddExp": lambda a, b: max(a, b) + mp.log1p(mp.exp(-abs(a - b))),
 }
 TREES = {name: (Call(name, ("a",)), lambda a, b, f=f: f(a)) for name, f in UNARY.items()}
 TREES |= {name: (Call(name, ("a", "b")), f) for name, f in BINARY.items()}

@@ -14,6 +14,9 @@ from torchdesign.approximate.posing import pose
 from torchdesign.proof import branch_and_bound
 from torchdesign.proof.boxes import Boxes, Cover
 from torchdesign.proof.proof import Prover
+from torchdesign.text.algebra import substituted
+from torchdesign.text.expression import Expression
+from torchdesign.tracing.elementwise import ELEMENTWISE
 
 LINE, SQUARE = td.Box({"x": (0, 100)}), td.Box({"x": (0, 1), "y": (0, 1)})
 CURVE = {"e": 0, "m": 1, "c": 20}
@@ -185,6 +188,33 @@ def test_the_highest_of_many_jumps_is_found():
     result = td.optimal_design("I(mod(x, 0.7)*(1 + x/1e4))", LINE.where("x <= 97.5"))
     assert_proved(result)
     assert result.value == pytest.approx(np.log((0.7 * (1 + 97.3 / 1e4)) ** 2 / 4), abs=3e-6)
+
+
+def test_a_number_plus_a_condition_is_a_sum_in_a_proof():
+    space = td.Box({"x": (0, 10)})
+    model = td.Nonlinear(lambda x, a: a * x * (1 + ((x - 6.1234).abs() < 1e-5)), {"a": 1}, space)
+    ends = td.evaluate(td.Design([[10.0]]), model, space)
+    assert ends.proved_bound == pytest.approx((10 / (2 * 6.1234)) ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("space", "width"),
+    [(td.Box({"x": (0, 10)}), 3e-3), (td.Levels({"x": np.linspace(0, 10, 1001)}), 1e-4)],
+)
+def test_trees_that_are_wrong_where_a_proof_looks_prove_nothing(space, width, monkeypatch):
+    """The tree of exp has a dent at the best point, which is too narrow for a sample to show."""
+    model = td.Nonlinear(lambda x, a: a * x * (-x / 3.21).exp(), {"a": 1}, space)
+    dent = Expression(f"exp(u)*(1 - 0.001*exp(-((u + 1)/{width})^2))", "u").tree
+    monkeypatch.setitem(ELEMENTWISE, "exp", lambda u: substituted([dent], {"u": u})[0])
+    result = td.evaluate(td.Design([[1.0]]), model, space)
+    assert result.proved_bound == 0 and "other values" in result.proof_note
+
+
+def test_a_probability_that_rounds_to_one_does_not_stop_a_proof():
+    space = td.Box({"x": (-5, 5)})
+    model = td.Nonlinear("expit(b*(x - m))", {"b": 2, "m": 0}, space, family="binomial")
+    draws = {"b": np.linspace(7, 8, 5), "m": np.linspace(-0.1, 0.1, 5)}
+    assert_proved(td.optimal_design(model, space, criterion=td.Bayesian("D", draws)))
 
 
 def branching(x):

@@ -88,9 +88,11 @@ class Switches:
                 return where(self._mode(a, ">="), a, negative(a))
             case "Sign":
                 return subtract(add(self._mode(a, ">"), self._mode(a, ">=")), 1.0)
-            case "floor":
+            case "floor" | "Floor":
                 return self._mode(a, "floor")
-            case "Mod" | "mod":
+            case "Quotient":
+                return self._mode(over(a, b), "floor")
+            case "Mod" | "mod" | "Remainder":
                 return subtract(a, times(b, self._mode(over(a, b), "floor")))
             case "Eq" if not self.follows_states(node):
                 self.has_instants |= 0.0 not in (a, b)

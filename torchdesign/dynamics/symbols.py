@@ -9,13 +9,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..text.operations import DECIMALS, Call, Node
+from ..text.operations import DECIMALS, FLOOR_SHIFT, Call, Node
 
 Symbol = Any
 
 # Stirling's series is exact to rounding once its argument has been raised by this much.
 _SHIFT = 12
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+# Below this, 1 + erf loses digits, and a continued fraction of so many terms is exact to rounding.
+_NORMAL_TAIL, _FRACTION_TERMS = -3, 60
 
 
 def _power(base: Symbol, exponent: Symbol) -> Symbol:
@@ -34,28 +36,61 @@ def _equal(a: Symbol, b: Symbol) -> Symbol:
 
 
 def _floor(a: Symbol) -> Symbol:
-    return ca.floor(a + 10.0**-DECIMALS / 2)
+    return ca.floor(a + FLOOR_SHIFT)
+
+
+def _remainder(a: Symbol, b: Symbol) -> Symbol:
+    rest = ca.fmod(a, b)
+    return ca.if_else(ca.sign(rest) * ca.sign(b) < 0, rest + b, rest)
+
+
+def _quotient(a: Symbol, b: Symbol) -> Symbol:
+    """Return a // b. The floor of a / b can be one more, since that division is rounded."""
+    return ca.floor((a - _remainder(a, b)) / b + 0.5)
+
+
+def _log_add_exp(a: Symbol, b: Symbol) -> Symbol:
+    larger, smaller = ca.if_else(a > b, a, b), ca.if_else(a > b, b, a)
+    return larger + ca.log1p(ca.exp(smaller - larger))
 
 
 def _sigmoid(a: Symbol) -> Symbol:
     return ca.if_else(a > 0, 1 / (1 + ca.exp(-a)), ca.exp(a) / (1 + ca.exp(a)))
 
 
+def _tanh(a: Symbol) -> Symbol:
+    """CasADi's own slope is 1 - tanh^2, which has no digits left in the tails."""
+    small = ca.exp(-2 * ca.fabs(a))
+    return ca.if_else(ca.fabs(a) < 1, ca.tanh(a), ca.sign(a) * (1 - 2 * small / (1 + small)))
+
+
+def _log_normal_tail(a: Symbol) -> Symbol:
+    """Return the logarithm of the normal distribution function, by Laplace's continued fraction."""
+    fraction = functools.reduce(lambda rest, k: k / (rest - a), range(_FRACTION_TERMS, 0, -1), 0)
+    return -(a**2) / 2 - ca.log(math.sqrt(2 * math.pi) * (fraction - a))
+
+
 def _normal_cdf(a: Symbol) -> Symbol:
-    """Far below zero, where 1 + erf has no digits left, use Laplace's continued fraction."""
-    fraction = functools.reduce(lambda rest, k: k / (rest - a), range(60, 0, -1), 0)
-    tail = ca.exp(-(a**2) / 2) / math.sqrt(2 * math.pi) / (fraction - a)
-    return ca.if_else(a < -3, tail, (1 + ca.erf(a / math.sqrt(2))) / 2)
+    middle = (1 + ca.erf(a / math.sqrt(2))) / 2
+    return ca.if_else(a < _NORMAL_TAIL, ca.exp(_log_normal_tail(a)), middle)
+
+
+def _log_normal_cdf(a: Symbol) -> Symbol:
+    upper = ca.log1p(-_normal_cdf(-a))
+    return ca.if_else(a < _NORMAL_TAIL, _log_normal_tail(a), upper)
 
 
 def _log_gamma(a: Symbol) -> Symbol:
-    x = a + _SHIFT
-    series = sum(term / x ** (2 * k + 1) for k, term in enumerate(_STIRLING))
-    lowered = sum(ca.log(a + k) for k in range(_SHIFT))
-    return (x - 0.5) * ca.log(x) - x + math.log(2 * math.pi) / 2 + series - lowered
+    """Return log |Gamma(a)|; below zero, by Euler's reflection formula."""
+    positive = ca.if_else(a < 0, 1 - a, a)
+    x = positive + _SHIFT
+    series = sum(term * (1 / x) ** (2 * k + 1) for k, term in enumerate(_STIRLING))
+    lowered = sum(ca.log(positive + k) for k in range(_SHIFT))
+    value = (x - 0.5) * ca.log(x) - x + math.log(2 * math.pi) / 2 + series - lowered
+    return ca.if_else(a < 0, ca.log(math.pi / ca.fabs(ca.sin(math.pi * a))) - value, value)
 
 
-_SAME = "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh tanh erf"
+_SAME = "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh erf"
 _OPERATIONS: dict[str, Callable[..., Symbol]] = {
     **{name: getattr(ca, name) for name in _SAME.split()},
     **{"Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": operator.truediv},
@@ -64,7 +99,14 @@ _OPERATIONS: dict[str, Callable[..., Symbol]] = {
     **{"sigmoid": _sigmoid, "expit": _sigmoid, "normal_cdf": _normal_cdf, "lgamma": _log_gamma},
     **dict.fromkeys(["Mod", "mod"], lambda a, b: a - b * _floor(a / b)),
     "log2": lambda a: ca.log(a) / math.log(2),
-    "LogNormalCdf": lambda a: ca.log(_normal_cdf(a)),
+    "tanh": _tanh,
+    "Floor": ca.floor,
+    "Quotient": _quotient,
+    "Remainder": _remainder,
+    "Asinh": ca.asinh,
+    "Hypot": ca.hypot,
+    "LogAddExp": _log_add_exp,
+    "LogNormalCdf": _log_normal_cdf,
     "LogBase": lambda a: ca.if_else(a > 0, ca.log(a), 0),
     "Digamma": lambda a: ca.substitute(ca.jacobian(_log_gamma(x := ca.SX.sym("x")), x), x, a),
     "logit": lambda a: ca.log(a / (1 - a)),

@@ -195,6 +195,17 @@ def _power_log(a: Interval, b: Interval, powers: Interval, logs: Interval) -> In
     return np.where(is_falling & ~np.isnan(b[1]), np.array([lowest, np.zeros_like(lowest)]), ends)
 
 
+def _hypot(a: Interval, b: Interval) -> Interval:
+    return _widened(np.hypot(magnitude(a), magnitude(b)))
+
+
+def _log_add_exp(a: Interval, b: Interval) -> Interval:
+    """Return log(e^a + e^b). It rises with both, so each end comes from the same ends of those."""
+    larger = np.maximum(a, b)
+    gap = outward(np.minimum(a, b) - larger)
+    return add(larger, _widened(np.log1p(exp(gap))))
+
+
 exp, log = _rising(np.exp), _rising(np.log, 0)
 _RISING = {"expm1": np.expm1, "sinh": np.sinh, "tanh": np.tanh, "atan": np.arctan}
 
@@ -211,6 +222,9 @@ SMOOTH: dict[str, Callable[..., Interval]] = {
     "LogBase": _log_of_base,
     "PowerLog": _power_log,
     "lgamma": _log_gamma,
+    "Asinh": _rising(np.arcsinh),
+    "Hypot": _hypot,
+    "LogAddExp": _log_add_exp,
     **{name: _rising(function) for name, function in _RISING.items()},
     "sigmoid": lambda a: outward(_sigmoid(a), 2 * ELEMENTARY),
     "sqrt": _rising(np.sqrt, 0),

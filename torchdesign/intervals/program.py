@@ -11,7 +11,7 @@ from ..text.algebra import negative, subtract
 from ..text.derivatives import derivatives
 from ..text.operations import Call, Node
 from .arithmetic import SMOOTH, Interval, outward, point, whole_power
-from .switches import LOGIC, SWITCHES, outcomes
+from .switches import FLOORS, LOGIC, SWITCHES, outcomes
 
 _ALIASES = {"ln": "log", "expit": "sigmoid", "pow": "Pow", "mod": "Mod"}
 # Beyond this many steps, one pass over a few boxes takes seconds.
@@ -77,7 +77,7 @@ class IntervalProgram:
             raise UntraceableError("is nested too deeply") from None
         steps = {place: (operation, arguments) for place, operation, arguments, _ in self._steps}
         self.switches = [
-            Switch(place, steps[place][1][0], slopes, steps[place][0] == "floor", place in jumps)
+            Switch(place, steps[place][1][0], slopes, steps[place][0] in FLOORS, place in jumps)
             for place, slopes in zip(self._guards, guards, strict=False)
         ]
         self._known, self._guards = {}, {}
@@ -149,6 +149,10 @@ class IntervalProgram:
                     "USub",
                     (Call("Larger", (Call("Sign", (subtract(b, a),)), negative(a), negative(b))),),
                 )
+            case "Quotient":
+                return Call("Floor", (Call("Div", (a, b)),))
+            case "Remainder":
+                return Call("Sub", (a, Call("Mult", (b, Call("Quotient", (a, b))))))
             case "Mod":
                 return Call("Sub", (a, Call("Mult", (b, Call("floor", (Call("Div", (a, b)),))))))
             case "Gt" | "Lt" | "GtE" | "LtE" | "Eq" | "NotEq" as test:

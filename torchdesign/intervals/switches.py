@@ -8,11 +8,12 @@ from ..text.operations import DECIMALS
 from .arithmetic import Interval, magnitude
 
 _EQUAL = 10.0**-DECIMALS
-# Text rounds before it takes a floor. The ends of an interval allow for a little less and more.
+# Text shifts a number before its floor. The ends of an interval allow for a little less and more.
 _FLOOR_SHIFT = _EQUAL * np.array([0.4, 0.6]).reshape(2, 1, 1)
 
+FLOORS = ("floor", "Floor")
 #: `Order(u, a, b)` is the sign of u = a - b, in which numbers that agree to 12 digits are equal.
-SWITCHES = ("Sign", "Order", "floor")
+SWITCHES = ("Sign", "Order", *FLOORS)
 
 
 def tolerance(a: Interval, b: Interval) -> Interval:
@@ -26,6 +27,8 @@ def outcomes(
     """Return the least and the greatest value of a switch, and how far a tie reaches."""
     if operation == "floor":
         return np.floor(guard + _FLOOR_SHIFT), _EQUAL
+    if operation == "Floor":
+        return np.floor(guard), 0.0
     least, most = tolerance(*sides) if sides else (0.0, 0.0)
     # Each comparison is false for NaN, which leaves both signs possible.
     low = (guard[0] > most).astype(guard.dtype) - ~(guard[0] >= -least)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..errors import ModelError, unknown_name
+from ..text.operations import normal_cdf
 
 
 class Family(NamedTuple):
@@ -73,7 +74,7 @@ LINKS = {
         lambda eta: logsigmoid(-eta),
     ),
     "probit": Link(
-        torch.special.ndtr,
+        normal_cdf,
         lambda eta: -(eta**2 + math.log(2 * math.pi)) / 2,
         torch.special.log_ndtr,
         lambda eta: torch.special.log_ndtr(-eta),

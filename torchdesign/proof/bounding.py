@@ -84,7 +84,7 @@ class Bounder:
         program, count = self._program, len(boxes.low)
         ends: np.ndarray = np.array([boxes.low.T, boxes.high.T], dtype, order="C")
         if self._is_listed:
-            return self._at_points(boxes, ends)
+            return self._at_points(boxes)
         centres, radii = Ball.of(np.array([boxes.low.T, boxes.high.T], order="C"))
         assumed = boxes.assumed
         whole, centre = (
@@ -123,17 +123,9 @@ class Bounder:
         upper = np.where(is_empty, -np.inf, np.nan_to_num(upper, nan=np.inf, posinf=np.inf))
         return Bounds(upper, centres.T, np.where(is_empty, 0, reached), blame.T, switches.cases)
 
-    def _at_points(self, boxes: Boxes, ends: np.ndarray) -> Bounds:
+    def _at_points(self, boxes: Boxes) -> Bounds:
         points = self.vectors.points_of(boxes.low)
-        if self.vectors.trees is None:
-            upper = self.squares(self.vectors.at(points))
-        else:
-            upper = self.squares(
-                self.vectors.gathered(self._program(ends), self._program.values, len(points))
-            )
-            if (void := ~np.isfinite(upper)).any():
-                upper[void] = self.squares(self.vectors.at(points[void.tolist()]))
-        upper = np.nan_to_num(upper, nan=np.inf, posinf=np.inf)
+        upper = np.nan_to_num(self.squares(self.vectors.at(points)), nan=np.inf, posinf=np.inf)
         return Bounds(
             upper, boxes.low, 0 * boxes.low[:, 0], 0 * boxes.low, np.full((len(upper), 4), np.nan)
         )

@@ -15,7 +15,7 @@ from .boxes import Boxes, by_cases
 _BATCH = 4096
 # Numbers that the waiting boxes may hold (0.25 GB). Beyond that, the lower half is given up.
 _MEMORY = 2**25
-# Centres of one pass that are tried as higher points.
+# Centres of one pass that are tried as higher points, and that are kept for a check.
 _TRIED = 8
 # Once a point beats the known maximum, the rest need only be within this share of its excess.
 _ROUGHLY = 0.1
@@ -44,6 +44,8 @@ class BranchAndBound:
         #: What has been proved of the maximum so far, and the work that it took.
         self.upper, self.work, self.boxes = math.inf, 0.0, 0
         self._settled, self._batch = 0.0, max(8, min(_BATCH, 4 * CHUNK // bounder.cost))
+        #: Some centres of the boxes of each pass, as (n, d) rows of the free factors.
+        self.examined: list[np.ndarray] = []
         self._waiting: list[tuple[Boxes, Bounds]] = []
 
     def run(self, budget: float) -> None:
@@ -72,6 +74,7 @@ class BranchAndBound:
             self.work += self._bounder.work(part)
             bounds = self._bounder(part)
             self.boxes += len(part.low)
+            self.examined.append(bounds.centres[:: 1 + len(part.low) // _TRIED].copy())
             self._try(bounds)
             can_divide = (
                 (bounds.blame != 0).any(1)

@@ -20,7 +20,7 @@ from .boxes import Cover
 from .branch_and_bound import BranchAndBound
 from .squares import SumsOfSquares
 from .values import Part, combined, leaves
-from .vectors import Vectors
+from .vectors import Vectors, is_small
 
 #: Unless it is asked for, a proof is tried in up to so many continuous factors, for so much work,
 #: which is some seconds.
@@ -29,6 +29,8 @@ CHEAP_FACTORS, CHEAP_WORK = 3, 1.5e8
 _SQUARES_WORK, _SQUARES_OVERHEAD = 2.0, 1e6
 # Accuracy of the climb from a higher point.
 _ACCURACY = 1e-10
+# Centres at which the model is compared with its trees, which takes less time than one pass.
+_CHECKED = 256
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class Prover:
 
             search = BranchAndBound(bounder, (known - old) / share, known * slack / share, climb)
             highest = self._maximum(search, roots, (known * (1 + slack) - old) / share)
+            self._check(search.examined)
             polar = -math.inf
             with contextlib.suppress(np.linalg.LinAlgError):
                 polars = map(Part.log_polar, self._parts, roots, matrices)
@@ -128,6 +131,16 @@ class Prover:
                 search.run(self._budget)
         return min(search.upper, upper)
 
+    def _check(self, examined: list[np.ndarray]) -> None:
+        """Raise unless the model has the values of its trees where the proof has looked."""
+        if examined and self.problem.space.listed_points() is None:
+            rows = np.concatenate(examined)
+            # At a tiny coordinate the model may overflow or cancel, where the wider numbers do not.
+            rows = rows[~is_small(rows)]
+            if len(rows):
+                rows = rows[:: 1 + len(rows) // _CHECKED]
+                self._vectors.at(_in_space(self._cover, self._vectors, rows))
+
     def _blocks(self, tensor: Tensor) -> list[np.ndarray]:
         """Split (k, m, m) blocks among the bases."""
         bases = self._vectors.bases
@@ -145,20 +158,19 @@ class Prover:
         return roots
 
 
+def _in_space(cover: Cover, vectors: Vectors, rows: np.ndarray) -> Tensor:
+    """Return the points of the space that are nearest to `rows` of the free factors."""
+    space, solved = cover.space, cover.region.solved
+    columns = dict(zip(cover.names, torch.from_numpy(rows.T.copy()), strict=True))
+    whole = columns | dict(zip(solved, Program([*solved.values()])(columns), strict=True))
+    return space.project(vectors.points_of(np.array([whole[n] for n in space.names]).T.copy()))
+
+
 def climbed(
     cover: Cover, vectors: Vectors, rows: np.ndarray, function: Function, floor: float
 ) -> Peaks | None:
     """Return the peaks of `function` above those `rows` of the free factors that beat `floor`."""
-    space, columns = (
-        cover.space,
-        dict(zip(cover.names, torch.from_numpy(rows.T.copy()), strict=True)),
-    )
-    columns |= zip(
-        cover.region.solved, Program([*cover.region.solved.values()])(columns), strict=True
-    )
-    points = space.project(
-        vectors.points_of(np.array([columns[name] for name in space.names]).T.copy())
-    )
+    space, points = cover.space, _in_space(cover, vectors, rows)
     starts = Peaks.ranked(points, function(points))
     if not starts.values[0] > floor:
         return None

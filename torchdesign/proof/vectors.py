@@ -16,7 +16,8 @@ from ..objectives.whitening import Basis
 from ..text.algebra import substituted
 from ..text.operations import Node
 
-# Trees and model must agree to this, in whitened units, beyond the model's own rounding.
+# Trees and model must give the same information to this, in whitened units,
+# beyond the model's own rounding.
 _AGREE = 1e-6
 # Anchors at which that is checked.
 _CHECKED = 32
@@ -105,9 +106,10 @@ class Vectors:
         ):
             excess = np.maximum(np.abs(values - ball.middle) - ball.radius, 0)
             whitener = np.abs(c.whitener.cpu().numpy()).mT[:, None]
-            if (
-                whitener @ excess > (_AGREE + 100 * basis.noise) * (1 + np.abs(whitener @ values))
-            ).any():
+            # Information is a square. So a vector may lose its digits where it is next to nothing,
+            # as it does where a probability rounds to 1.
+            error, size = whitener @ excess, np.abs(whitener @ values)
+            if (error * (size + error) > (_AGREE + 100 * basis.noise) * (1 + size**2)).any():
                 raise UntraceableError("computes other values than its formula has")
         return balls
 

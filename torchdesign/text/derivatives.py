@@ -20,6 +20,8 @@ def _logistic_slope(a: Node, y: Node) -> Node:
 # The slope of each function of one argument, from that argument and the function's value.
 _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "floor": lambda a, y: 0.0,
+    "Floor": lambda a, y: 0.0,
+    "Asinh": lambda a, y: over(1.0, call("cosh", y)),
     "UAdd": lambda a, y: 1.0,
     "exp": lambda a, y: y,
     "expm1": lambda a, y: call("exp", a),
@@ -99,6 +101,15 @@ def _chain(y: Call, da: Node, db: Node = 0.0) -> Node:
             return add(times(times(b, lower), da), through_exponent)
         case "Mod" | "mod":
             return subtract(da, times(call("floor", over(a, b)), db))
+        case "Quotient":
+            return 0.0
+        case "Remainder":
+            return subtract(da, times(call("Quotient", a, b), db))
+        case "Hypot":
+            return add(times(over(a, y), da), times(over(b, y), db))
+        case "LogAddExp":
+            first, second = call("sigmoid", subtract(a, b)), call("sigmoid", subtract(b, a))
+            return add(times(first, da), times(second, db))
         case "min" | "max":
             # The share of the first argument is 1 where it is taken, and a half at a tie.
             side = call("Sign", subtract(a, b) if y.operation == "max" else subtract(b, a))

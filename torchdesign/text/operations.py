@@ -1,6 +1,7 @@
 """The operations that text may use, and the tree that it is parsed into."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from torch import Tensor
 # Numbers that differ by less than this share are equal, as 0.1 + 0.2 and 0.3 are.
 DECIMALS = 12
 _EQUAL = 10.0**-DECIMALS
+#: Text adds this before it rounds down, so that floor(0.3 / 0.1) is the 3 that it is meant to be.
+FLOOR_SHIFT = _EQUAL / 2
 
 
 def _power(base: Tensor | float, exponent: Tensor | float) -> Tensor:
@@ -37,8 +40,12 @@ def _equal(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _floor(a: Tensor) -> Tensor:
-    """Round down, but take 0.3 / 0.1 for the 3 that it is meant to be."""
-    return a.round(decimals=DECIMALS).floor()
+    return (a + FLOOR_SHIFT).floor()
+
+
+def normal_cdf(a: Tensor) -> Tensor:
+    """Return the standard normal distribution function. Torch's `ndtr` has no digits below -8."""
+    return torch.erfc(-a / math.sqrt(2)) / 2
 
 
 def _remainder(a: Tensor, b: Tensor) -> Tensor:
@@ -66,7 +73,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     "floor": (1, _floor),
     "ln": (1, torch.log),
     "expit": (1, torch.sigmoid),
-    "normal_cdf": (1, torch.special.ndtr),
+    "normal_cdf": (1, normal_cdf),
     "min": (2, functools.partial(_on_tensors, torch.minimum)),
     "max": (2, functools.partial(_on_tensors, torch.maximum)),
     "pow": (2, _power),
@@ -97,6 +104,15 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # gradient must not reach the variable.
     "Gate": lambda test, x: torch.where(test != 0, x, x.detach()) if x.requires_grad else x,
     "Sign": torch.sign,
+    # Unlike the floor of text, these three round down exactly, as a function in torch does.
+    "Floor": torch.floor,
+    "Quotient": functools.partial(
+        _on_tensors, lambda a, b: torch.floor_divide(a.detach(), b.detach())
+    ),
+    "Remainder": functools.partial(_on_tensors, torch.remainder),
+    "Asinh": torch.asinh,
+    "Hypot": functools.partial(_on_tensors, torch.hypot),
+    "LogAddExp": functools.partial(_on_tensors, torch.logaddexp),
     "LogNormalCdf": torch.special.log_ndtr,
     "Digamma": torch.digamma,
     "Trigamma": functools.partial(torch.polygamma, 1),

@@ -18,6 +18,9 @@ class Program:
         self._outputs = [self._place(tree) for tree in trees]
         self._places = {}
 
+    def __len__(self) -> int:
+        return len(self._steps)
+
     def _place(self, node: Node) -> int:
         """Return where the node's value is kept: leaves count down from -1, and steps up from 0."""
         if node not in self._places:

@@ -3,33 +3,32 @@
 Trees are kept by storage, so views and changes in place need no rules of their own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..errors import UntraceableError
-from ..text.algebra import call
 from ..text.operations import Node
-from .elementwise import ELEMENTWISE, truncated
+from .dtypes import cast, flaw_in, name_in, truths, working_type
+from .elementwise import ELEMENTWISE
 from .reductions import REDUCTIONS, each, looked_up
 
 #: Stands for a result that has no tree, such as the position of a maximum.
 UNKNOWN = "`unknown`"
-# Operations that only copy entries from these arguments, and fill the rest with zeros.
-_COPIES = frozenset(
+#: Operations that only copy entries from these arguments, and fill the rest with zeros.
+COPIES = frozenset(
     {"cat", "stack", "clone", "repeat", "flip", "roll", "tril", "triu", "diag_embed", "take"}
     | {"index", "index_select", "gather", "embedding", "index_put", "index_copy"}
     | {"select_scatter", "slice_scatter", "select_backward", "slice_backward", "constant_pad_nd"}
 )
 _SOURCES = ("self", "tensors", "src", "source", "values", "weight", "grad_output")
-# Ways out of torch that no operation reports.
-_EXITS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"})
+# Arguments that say how an operation works, and are not among the numbers that it works on.
+_OPTIONS = ("dim", "keepdim", "ord", "right", "out_int32", "half_to_float")
 # Each number of a result costs some microseconds and a few hundred bytes.
 _MAX_ENTRIES = 200_000
 
@@ -83,16 +82,23 @@ class Recorder(TorchDispatchMode):
         if not followed or _ignores_values(func, name):
             return func(*args, **kwargs)
         if name == "_local_scalar_dense":
-            return self._value_of(args[0])
+            return self.value_of(args[0])
         given = dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
         named = {a.name: given.get(a.name, a.default_value) for a in func._schema.arguments}
-        named.pop("out", None)
+        if named.pop("out", None) is not None and name not in COPIES:
+            # The rule needs the type of the work, which that of `out` need not be.
+            others = {key: value for key, value in kwargs.items() if key != "out"}
+            with self:
+                value = func.overloadpacket(*args, **others)
+                return kwargs["out"].resize_(value.shape).copy_(value)
         # An operation in place would overwrite the constants that the rule needs.
-        trees = self._trees(func, name, named)
+        if func._schema.is_mutable and not self.follows(args[0]) and isinstance(args[0], Tensor):
+            self.write(args[0], self.read(args[0]))
         result = func(*args, **kwargs)
         first, *others = tree_leaves(result)
-        if first.is_complex():
-            raise self.refuse("uses complex numbers")
+        if not isinstance(first, Tensor):
+            raise self.refuse(f"uses the operation {name.strip('_')}")
+        trees = self._trees(func, name, named, first)
         self.write(
             first, np.broadcast_to(trees, first.shape) if trees.size != first.numel() else trees
         )
@@ -100,34 +106,53 @@ class Recorder(TorchDispatchMode):
             self.write(other, np.full(other.shape, UNKNOWN, dtype=object))
         return result
 
-    def _value_of(self, tensor: Tensor) -> Any:
+    def value_of(self, tensor: Tensor) -> Any:
+        """Return the Python value of a tensor's one entry, if it is a constant or a condition."""
         tree = self.read(tensor).item()
-        if isinstance(tree, float):
-            return tensor.tolist() if tensor.ndim == 0 else tensor.flatten().tolist()[0]
-        if tensor.dtype != torch.bool:
+        if tensor.dtype == torch.bool:
+            return bool(tree) if isinstance(tree, float) else self._decide(tree)
+        if not isinstance(tree, float):
             raise self.refuse("turns a tensor into a plain number")
-        return self._decide(tree)
+        return tree if tensor.is_floating_point() else int(tree)
 
-    def _trees(self, func: Any, name: str, named: dict[str, Any]) -> np.ndarray:
-        if name in _COPIES and not (named.get("accumulate") or named.get("value")):
-            return self._copied(name, func, named)
-        if name in ("copy", "_to_copy"):
-            source: Tensor = named["src" if name == "copy" else "self"]
-            return _cast(self.read(source), source.dtype, named.get("dtype") or named["self"].dtype)
-        kinds = {t.dtype for t in named.values() if isinstance(t, Tensor)}
-        if kinds == {torch.bool}:
-            name = {"add": "logical_or", "bitwise_xor": "logical_xor"}.get(name, name)
-            name = name.replace("bitwise", "logical")
-            named.pop("alpha", None)
-        named.pop("dtype", None)
-        arguments = [self.read(a) if isinstance(a, Tensor) else _number(a) for a in named.values()]
+    def _trees(self, func: Any, name: str, named: dict[str, Any], result: Tensor) -> np.ndarray:
+        dtype = working_type(name, named, result)
+        is_conversion = name in ("copy", "_to_copy")
+        source = named.get("src", named.get("self")) if is_conversion else None
+        # A truth value is the same in every real type.
+        is_exact = getattr(source, "dtype", None) == torch.bool and not dtype.is_complex
+        if not is_exact and (flaw := flaw_in(dtype, name, named)):
+            raise self.refuse(flaw)
+        if is_conversion:
+            return self._operand(source, dtype)
+        if name in COPIES and not (named.get("accumulate") or named.get("value")):
+            return self._copied(name, func, named, dtype)
+        name = name_in(dtype, name)
+        arguments = [
+            _option(value) if key in _OPTIONS else self._operand(value, dtype)
+            for key, value in named.items()
+            if key != "dtype"
+        ]
         if name in ELEMENTWISE:
-            return each(ELEMENTWISE[name], *arguments)
-        if name in REDUCTIONS and all(a.size for a in arguments if isinstance(a, np.ndarray)):
-            return REDUCTIONS[name](*arguments)
-        raise self.refuse(f"uses the operation {name.strip('_')}")
+            trees = each(ELEMENTWISE[name], *arguments)
+        elif name in REDUCTIONS and named.get("sorter") is None and _are_filled(arguments):
+            trees = REDUCTIONS[name](*arguments)
+        else:
+            raise self.refuse(f"uses the operation {name.strip('_')}")
+        # True + True is True.
+        return truths(trees) if dtype == torch.bool else trees
 
-    def _copied(self, name: str, func: Any, named: dict[str, Any]) -> np.ndarray:
+    def _operand(self, value: Any, dtype: torch.dtype) -> Any:
+        """Return the trees of a tensor or of a Python number, converted to `dtype`."""
+        if isinstance(value, Tensor):
+            return cast(self.read(value), value.dtype, dtype)
+        if isinstance(value, int | float):
+            return cast(np.array(float(value), dtype=object), torch.float64, dtype).item()
+        return value
+
+    def _copied(
+        self, name: str, func: Any, named: dict[str, Any], dtype: torch.dtype
+    ) -> np.ndarray:
         """Run the operation on the positions of the entries, in place of their values."""
         sources = {key: named[key] for key in _SOURCES if key in named}
         options = tree_leaves([value for key, value in named.items() if key not in sources])
@@ -136,7 +161,7 @@ class Recorder(TorchDispatchMode):
         pool: list[Any] = [0.0]
 
         def numbered(tensor: Tensor) -> Tensor:
-            pool.extend(self.read(tensor).ravel())
+            pool.extend(self._operand(tensor, dtype).ravel())
             places = np.arange(len(pool) - tensor.numel(), len(pool))
             return torch.from_numpy(places).view(tensor.shape).to(tensor.device)
 
@@ -159,21 +184,6 @@ class Recorder(TorchDispatchMode):
         raise self.refuse("picks entries by their values")
 
 
-class ExitGuard(TorchFunctionMode):
-    """Refuses to let followed numbers leave torch unseen."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self._recorder = recorder
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        if getattr(func, "__name__", "") in _EXITS and self._recorder.follows(args[0]):
-            raise self._recorder.refuse("leaves torch")
-        return func(*args, **(kwargs or {}))
-
-
 def _key(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
@@ -191,11 +201,9 @@ def _ignores_values(func: Any, name: str) -> bool:
     return (is_view and func._overloadname != "dtype") or is_fresh
 
 
-def _number(value: Any) -> Any:
+def _option(value: Any) -> Any:
     return float(value) if isinstance(value, int) else value
 
 
-def _cast(trees: np.ndarray, source: torch.dtype, target: torch.dtype) -> np.ndarray:
-    if target == torch.bool != source:
-        return each(call, "NotEq", trees, 0.0)
-    return each(truncated, trees) if source.is_floating_point > target.is_floating_point else trees
+def _are_filled(arguments: list[Any]) -> bool:
+    return all(argument.size for argument in arguments if isinstance(argument, np.ndarray))

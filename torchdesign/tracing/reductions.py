@@ -38,19 +38,20 @@ def _mean(a: np.ndarray, axes: Any = None, *_: Any) -> np.ndarray:
 def _norm(a: np.ndarray, order: float, axes: Any, *_: Any) -> np.ndarray:
     if order == 2:
         return each(call, "sqrt", _sum(each(square, a), axes))
-    if order == np.inf:
-        return _reduced(functools.partial(call, "max"), each(call, "abs", a), axes)
+    if order == 0:
+        return _sum(each(call, "NotEq", a, 0.0), axes)
+    if abs(order) == np.inf:
+        extreme = functools.partial(call, "max" if order > 0 else "min")
+        return _reduced(extreme, each(call, "abs", a), axes)
     powers = each(call, "Pow", each(call, "abs", a), order)
     return each(call, "Pow", _sum(powers, axes), 1 / order)
 
 
-def _log_sum(a: np.ndarray, axes: Any, *_: Any) -> np.ndarray:
-    return each(call, "log", _sum(each(call, "exp", a), axes))
+_log_sum = functools.partial(_reduced, functools.partial(call, "LogAddExp"))
 
 
-def _softmax(a: np.ndarray, axis: float, *_: Any) -> np.ndarray:
-    powers = each(call, "exp", a)
-    return each(over, powers, _sum(powers, axis))
+def _log_softmax(a: np.ndarray, axis: float, *_: Any) -> np.ndarray:
+    return each(subtract, a, _log_sum(a, axis))
 
 
 def _running(join: Join, a: np.ndarray, axis: float, *_: Any) -> np.ndarray:
@@ -70,7 +71,8 @@ def _affine(c: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float, alpha: flo
 def _rank(
     edges: np.ndarray, a: np.ndarray, _: Any, right: float, side: Any = None, *__: Any
 ) -> np.ndarray:
-    """Count the sorted `edges` that lie below each entry."""
+    """Count the sorted `edges` that lie below each entry. Each row may have edges of its own."""
+    edges = edges[..., None, :] if edges.ndim > 1 else edges
     return _sum(each(exactly, "GtE" if right or side == "right" else "Gt", a[..., None], edges), -1)
 
 
@@ -102,8 +104,8 @@ REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "cumprod": functools.partial(_running, times),
     "linalg_vector_norm": _norm,
     "logsumexp": _log_sum,
-    "_softmax": _softmax,
-    "_log_softmax": lambda a, axis, _: each(subtract, a, _log_sum(a, axis)),
+    "_softmax": lambda *arguments: each(call, "exp", _log_softmax(*arguments)),
+    "_log_softmax": _log_softmax,
     "searchsorted": _rank,
     "bucketize": lambda a, edges, *options: _rank(edges, a, *options),
 }

@@ -13,17 +13,16 @@ from ..factors import Factors
 from ..runtime.thread_warnings import silenced
 from ..text.algebra import call, where
 from ..text.operations import Node
-from ..text.program import Program
 from ..text.trees import variables
-from .recorder import UNKNOWN, ExitGuard, Recorder
+from .agreement import Comparison
+from .exits import ExitGuard
+from .recorder import UNKNOWN, Recorder
 
 #: From (k,) inputs, and the levels that are held at a (1,) constant each, to any tensor.
 Traced = Callable[[Tensor, dict[str, Tensor]], Tensor]
 
 # The function runs once for each combination of levels, and for each path through its conditions.
 _MAX_COMBINATIONS, _MAX_PATHS = 512, 128
-# Trees and function must agree to this share, which allows for float32 inside the function.
-_AGREE = 1e-5
 
 
 def trace(
@@ -37,8 +36,9 @@ def trace(
 ) -> list[Node]:
     """Return a tree in `names` for each entry of the output, checked at the (n, k) `examples`.
 
-    If the function needs them as constants, the factors `held` go through their levels. With
-    `branches`, both ways of each `if` on a value are followed.
+    The trees are also checked on both sides of each of their conditions. If the function needs the
+    factors `held` as constants, they go through their levels. With `branches`, both ways of each
+    `if` on a value are followed.
     """
     levels = {
         name: factors.levels.get(name) or range(len(factors.labels[name]))
@@ -51,7 +51,7 @@ def trace(
         for name, level in fixed.items():
             example[names.index(name)] = level
         constants = {name: examples.new_tensor([level]) for name, level in fixed.items()}
-        return _paths(lambda x: function(x, constants), names, example, branches)
+        return on_all_paths(lambda x: function(x, constants), names, example, branches)
 
     def by_level(fixed: dict[str, float]) -> list[Node]:
         name = next((name for name in levels if name not in fixed), None)
@@ -66,7 +66,19 @@ def trace(
         if not levels or math.prod(map(len, levels.values())) > _MAX_COMBINATIONS:
             raise
         trees = by_level({})
-    _check(function, trees, names, examples, levels)
+
+    def at_point(x: Tensor) -> Tensor:
+        return function(x, {name: x[names.index(name), None] for name in levels})
+
+    comparison = Comparison(at_point, trees, names)
+    is_varied = (examples != examples[0]).any(0).tolist()
+    moving = [
+        name
+        for name, varies in zip(names, is_varied, strict=True)
+        if varies and name not in factors.levels and name not in factors.labels
+    ]
+    if comparison.differing(examples).any() or comparison.differs_at_an_edge(examples, moving):
+        raise UntraceableError("does something that cannot be followed")
     return trees
 
 
@@ -85,9 +97,10 @@ def _either(test: Node, first: list[Node], second: list[Node]) -> list[Node]:
     return [where(test, a, b) for a, b in zip(first, second, strict=True)]
 
 
-def _paths(
+def on_all_paths(
     function: Callable[[Tensor], Tensor], names: Sequence[str], example: Tensor, branches: bool
 ) -> list[Node]:
+    """Return the trees of `function` as they are recorded, with no check."""
     runs = itertools.count()
 
     def follow(taken: dict[Node, bool]) -> list[Node]:
@@ -129,20 +142,3 @@ def _record(
     if recorder.flaw:
         raise UntraceableError(recorder.flaw)
     return list(recorder.read(output).ravel())
-
-
-def _check(
-    function: Traced,
-    trees: list[Node],
-    names: Sequence[str],
-    examples: Tensor,
-    held: Collection[str],
-) -> None:
-    columns = dict(zip(names, examples.T, strict=True))
-    ours = torch.stack([value + 0 * examples[:, 0] for value in Program(trees)(columns)], 1)
-    with torch.no_grad():
-        rows = [function(x.clone(), {n: x[names.index(n), None] for n in held}) for x in examples]
-    theirs = torch.stack([row.flatten().to(ours) for row in rows])
-    sizes = theirs.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
-    if not ((ours - theirs).abs() <= _AGREE * sizes)[theirs.isfinite()].all():
-        raise UntraceableError("does something that cannot be followed")
