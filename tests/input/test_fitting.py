@@ -43,6 +43,26 @@ def test_a_fit_with_to_patsy_gives_back_the_coefficients(text, tmp_path):
         assert td.GLM(formula, fit.params).nominal.numpy() == pytest.approx(truth, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("n^2", 25e18),
+        ("I(n*m)", 15e18),
+        ("n:m", 15e18),
+        ("I(4000000000*n)", 20e18),
+        ("I((n + m)^3)", 512e27),
+        ("I(max(n, m)*abs(m))", 15e18),
+        ("I(n^(m/1000000000))", 125e27),
+        ("I(n^-1)", 2e-10),
+    ],
+)
+def test_columns_of_integers_do_not_wrap_round(term, expected):
+    formula = td.Formula(f"0 + {term}", td.Box({"n": (1, 1e10), "m": (1, 1e10)}))
+    sheet = pd.DataFrame({"n": [5 * 10**9], "m": [3 * 10**9]})
+    found = np.asarray(patsy.dmatrix(formula.to_patsy(), sheet)).item()
+    assert found == pytest.approx(expected, rel=1e-12, abs=0)
+
+
 def test_splines_are_those_of_patsy():
     x = np.linspace(1, 4, 31)
     ours = td.Formula("0 + bs(x, df=5)", td.Box({"x": (1, 4)}))(tensor(x)[:, None])

@@ -38,6 +38,7 @@ def _canonical_piece(piece: str) -> str:
     if match := re.fullmatch(r"[IC]\((.*)\)", stem):
         stem = split_outside_brackets(match[1], ",")[0]
     stem = re.sub(r"""Q\((['"])(.*?)\1\)""", r"\2", stem)
+    stem = re.sub(r"(\*\* ?\d+)\.0(?!\d)", r"\1", stem)
     return re.sub(r"\bnp\.|[\s`]", "", stem).replace("**", "^") + level
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..factors import Factors
-from .operations import CONDITIONS, DECIMALS, Call, Node
+from .operations import CONDITIONS, DECIMALS, FLOOR_SHIFT, Call, Node
 from .spelling import as_float
 
 _SIGNS = {
@@ -22,6 +22,9 @@ _FUNCTIONS = {
     "lgamma": "scipy.special.gammaln",
     **{"sigmoid": "scipy.special.expit", "normal_cdf": "scipy.special.ndtr"},
 }
+_OVERFLOWING = ("Mult", "Pow", "pow")
+# These give integers if their arguments are integers.
+_TYPE_KEEPING = ("Add", "Sub", "USub", "UAdd", "abs", "min", "max", "where", "Gate")
 # Digits of a numeric level that survive any spreadsheet.
 _DIGITS = 12
 
@@ -55,19 +58,26 @@ def python_code(node: Node, factors: Factors) -> str:
         case str():
             return column_code(node)
         case float():
-            text = str(int(node)) if node % 1 == 0 and 0 <= node < 1e15 else repr(node)
+            text = str(int(node)) if _is_whole(node) else repr(node)
             return f"({text})" if node < 0 else text
         case Call("Eq", (str() as name, float() as index)) if name in factors.labels:
             source, levels = level_code(name, factors)
             return f"(1 * ({source} == {levels[round(index)]!r}))"
     parts = [python_code(argument, factors) for argument in node.arguments]
+    if node.operation in _OVERFLOWING and not any(map(_is_float, node.arguments)):
+        # A column that is read from a file may hold integers, which wrap round at 9e18.
+        is_number = [isinstance(argument, float) for argument in node.arguments]
+        if any(is_number):
+            parts[is_number.index(True)] = _float_code(node.arguments[is_number.index(True)])
+        else:
+            parts[0] = f"(1.0 * {parts[0]})"
     match node.operation:
         case "Gate" | "UAdd":
             return parts[-1]
         case "floor":
-            return f"np.floor(np.round({bare(parts[0])}, {DECIMALS}))"
+            return f"np.floor({parts[0]} + {FLOOR_SHIFT})"
         case "Mod" | "mod":
-            whole = f"np.floor(np.round({parts[0]} / {parts[1]}, {DECIMALS}))"
+            whole = f"np.floor({parts[0]} / {parts[1]} + {FLOOR_SHIFT})"
             return f"np.round({parts[0]} - {parts[1]} * {whole}, {DECIMALS})"
         case "USub" | "Not":
             return f"({'1 ' * (node.operation == 'Not')}- {parts[0]})"
@@ -77,6 +87,24 @@ def python_code(node: Node, factors: Factors) -> str:
     return (
         f"{_FUNCTIONS.get(node.operation, f'np.{node.operation}')}({', '.join(map(bare, parts))})"
     )
+
+
+def _float_code(number: Node) -> str:
+    return f"({number!r})" if repr(number).startswith("-") else repr(number)
+
+
+def _is_float(node: Node) -> bool:
+    """Say whether the code of `node` gives floats, whatever the type of the columns."""
+    if isinstance(node, Call):
+        if node.operation in _TYPE_KEEPING:
+            is_choice = node.operation in ("where", "Gate")
+            return any(map(_is_float, node.arguments[1:] if is_choice else node.arguments))
+        return node.operation not in CONDITIONS
+    return isinstance(node, float) and not _is_whole(node)
+
+
+def _is_whole(number: float) -> bool:
+    return number % 1 == 0 and 0 <= number < 1e15
 
 
 def bare(code: str) -> str:
