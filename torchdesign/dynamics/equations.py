@@ -42,6 +42,9 @@ class Equations(NamedTuple):
     inputs: tuple[str, ...]
     parameters: tuple[str, ...]
     factors: tuple[str, ...]
+    #: For rates that were read from a function: at which of n places, given as (n,) values of the
+    #: time, the states and the inputs, the two differ.
+    differing: Callable[[dict[str, np.ndarray]], np.ndarray] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -57,3 +60,7 @@ class IntegrationError(Exception):
         self.time, self.states = time, states
         #: The values of the inputs, once the solver has added them.
         self.setting = np.zeros(0)
+
+
+class MisreadRatesError(IntegrationError):
+    """Along a solution, the trees differ from the function that they were read from."""

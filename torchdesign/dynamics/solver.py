@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime import clock
 from .accuracy import Accuracy
-from .equations import Equations, IntegrationError
+from .equations import Equations, IntegrationError, MisreadRatesError
 from .panels import Panels, joined
 from .system import System
 from .trajectory import Trajectory
@@ -25,6 +25,9 @@ _CALL_WORK = 2e3
 _FIRST_SHARE, _TIGHTER, _TIGHTEST = 0.1, 1 / 30, 3e-14
 # Trajectories are compared at this many times.
 _COMPARED = 257
+# Rates are compared with their function at so many panels, and in so many stretches between
+# breaks. Each comparison costs a few hundred evaluations of the compiled rates.
+_CHECKED_PANELS, _CHECKED_STRETCHES = 6, 32
 
 
 class Solver:
@@ -84,6 +87,36 @@ class Solver:
         return float((np.abs(first - second) / peaks).max(initial=0))
 
     def _solve(self, case: np.ndarray, accuracy: Accuracy) -> tuple[Trajectory, np.ndarray]:
+        found, sizes = self._integrate(case, accuracy)
+        self._check_rates(found, case[:-1])
+        return found, sizes
+
+    def _check_rates(self, found: Trajectory, setting: np.ndarray) -> None:
+        """Raise if rates that were read from a function differ from it along a trajectory."""
+        equations, (starts, widths, _) = self.equations, found.panels
+        if equations.differing is None:
+            return
+        edges = np.unique(np.r_[0, found.breaks, found.end])
+        stretches, panels = (edges[:-1] + edges[1:]) / 2, starts + widths / 2
+        times = np.r_[
+            stretches[:: 1 + len(stretches) // _CHECKED_STRETCHES],
+            panels[:: 1 + len(panels) // _CHECKED_PANELS],
+        ]
+        states = found.panels.read(times)[:, : len(equations.states)]
+        columns = [times, *states.T, *np.outer(setting, np.ones_like(times))]
+        names = [equations.time, *equations.states, *equations.inputs]
+        if (wrong := equations.differing(dict(zip(names, columns, strict=True)))).any():
+            first = np.where(wrong, times, np.inf).argmin()
+            failure = MisreadRatesError(
+                "the function of rates gives other values there than when it was read. It must "
+                "depend on its arguments alone; or write the rates as text",
+                times[first],
+                states[first],
+            )
+            failure.setting = setting
+            raise failure
+
+    def _integrate(self, case: np.ndarray, accuracy: Accuracy) -> tuple[Trajectory, np.ndarray]:
         """Solve to the horizon or, for the times that come before it, nearly to a failure."""
         system = self.system
         try:

@@ -1,9 +1,10 @@
 """Doses: what is added to a state of a differential equation, and when."""
 
 import math
+import warnings
 from dataclasses import KW_ONLY, dataclass
 
-from ..errors import ModelError
+from ..errors import DesignWarning, ModelError
 from ..tensors import as_count, as_number
 
 
@@ -44,3 +45,10 @@ class Dose:
             as_count(self.count, "count, in a dose,", 0)
         if self.every is None and self.count not in (0, 1):
             raise ModelError("a repeated dose needs every=, the time from one to the next")
+        if self.every is not None and self.count == 1:
+            warnings.warn(
+                f"the dose into {self.state} is given once, so every= has no effect. Give count=, "
+                "or count=math.inf for doses until the last sample",
+                DesignWarning,
+                stacklevel=3,
+            )

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..dynamics.equations import Dosing, Equations, IntegrationError, Opaque
+from ..dynamics.equations import Dosing, Equations, IntegrationError, MisreadRatesError, Opaque
 from ..errors import DesignError, ModelError, unknown_name
 from ..factors import Factors
 from ..spaces.base import Space, check_space
@@ -23,7 +23,7 @@ from . import means
 from .base import Model
 from .dose import Dose
 from .mean_model import MeanModel
-from .ode_rates import RateFunction
+from .ode_rates import RateCheck, RateFunction
 
 if TYPE_CHECKING:
     from .ode_mean import OdeMean
@@ -44,8 +44,9 @@ class ODE(MeanModel):
     `rates` maps each state to an expression in states, parameters, factors and time; or it is a
     function that takes those by name and returns the rates in the order of `initial`. `initial`
     maps each state to a number or an expression. `doses` is a `Dose`, or a list of them. `observe`
-    gives the responses as expressions, by default every state. `rtol` is the relative accuracy of
-    the states and of their derivatives. Needs the `ode` extra.
+    gives the responses: an expression, a list of them, or a mapping from their names to them; by
+    default every state. `rtol` is the relative accuracy of the states and of their derivatives.
+    Needs the `ode` extra.
 
     `parameters` maps each name to its guessed value, and `space` names the factors. `family`,
     `variance` and `covariance` are as for `Nonlinear`. It maps (n, d) points to (n, m), or to (n,
@@ -69,7 +70,7 @@ class ODE(MeanModel):
         space: Space,
         *,
         time: str = "t",
-        observe: str | Sequence[str] | None = None,
+        observe: str | Sequence[str] | Mapping[str, str] | None = None,
         family: str = "gaussian",
         variance: Any = None,
         covariance: Any = None,
@@ -79,9 +80,7 @@ class ODE(MeanModel):
         initial, rates = as_labelled(initial) or {}, as_labelled(rates) or rates
         if not initial:
             raise ModelError("initial must map each state to its value at time 0")
-        observed = [f"`{state}`" for state in initial] if observe is None else observe
-        observed = [observed] if isinstance(observed, str) else list(observed)
-        responses = [str(text).strip("`") for text in observed]
+        responses, observed = _read_responses(observe, list(initial))
         super().__init__(
             *means.read_parameters(parameters), family, variance, covariance, responses
         )
@@ -140,11 +139,22 @@ class ODE(MeanModel):
         return self._mean.beside_events(points, self.nominal[None] if values is None else values)
 
     def remarks(self, points: Tensor) -> list[str]:
-        return [
-            f"The sample at {self.time} = {time:.6g} is to be taken just "
-            f"{'before' if is_before else 'after'} the dose or switch at that time."
-            for time, is_before in self._mean.sides(points, self.nominal[None])
-        ]
+        sides = self._mean.sides(points, self.nominal[None])
+        shown = [(f"{self.time} = {time:.6g}", is_before) for time, is_before in sides]
+        notes = []
+        for time in dict.fromkeys(time for time, _ in shown):
+            if (time, True) in shown and (time, False) in shown:
+                notes.append(
+                    f"There are samples on both sides of the dose or switch at {time}: the earlier "
+                    "is to be taken just before it, and the later just after it."
+                )
+            else:
+                side = "before" if (time, True) in shown else "after"
+                notes.append(
+                    f"The sample at {time} is to be taken just {side} the dose or switch at that "
+                    "time."
+                )
+        return notes
 
     def _make_mean(self, space: Space | None, factors: Factors) -> means.Mean:
         assert space is not None
@@ -163,7 +173,7 @@ class ODE(MeanModel):
         self.relative_cost = max(_READ_COST, _SOLVE_COST // width * bool(is_varied))
         return mean
 
-    def _solved(self, space: Space, every_factor: bool = False) -> "OdeMean":
+    def _solved(self, space: Space, every_factor: bool = False, trace: bool = True) -> "OdeMean":
         from ..dynamics.accuracy import DEEPEST, Accuracy
         from ..dynamics.solver import Solver
         from .ode_mean import Cases, OdeMean, explained
@@ -175,7 +185,7 @@ class ODE(MeanModel):
             twice = next(name for name in known if known.count(name) > 1)
             raise ModelError(f"{twice!r} names more than one of the factors, parameters and states")
         points = _probes(space, column)
-        equations = self._equations(space, points, every_factor)
+        equations = self._equations(space, points, every_factor, trace)
         points = points[1:3] if isinstance(equations.rates, Opaque) else points
         responses = [Expression(text, known, factors).tree for text in self.observe]
         observed = [state for state in states if any(state in variables(r) for r in responses)]
@@ -193,13 +203,17 @@ class ODE(MeanModel):
         cases = Cases(space, self.parameter_names, equations.inputs, self.time)
         try:
             solver = Solver(equations, accuracy, cases(points, self.nominal[None])[0])
+        except MisreadRatesError:
+            return self._solved(space, every_factor, trace=False)
         except IntegrationError as failure:
             raise explained(failure, equations, factors, nominal) from None
         mean = OdeMean(solver, cases, responses, observed, factors, nominal)
         mean.with_jacobian(points, self.nominal[None].to(points))
         return mean
 
-    def _equations(self, space: Space, points: Tensor, every_factor: bool) -> Equations:
+    def _equations(
+        self, space: Space, points: Tensor, every_factor: bool, trace: bool
+    ) -> Equations:
         factors, names, states = space.factors, self.parameter_names, tuple(self.initial)
         given = [*factors.names, *names]
 
@@ -223,9 +237,12 @@ class ODE(MeanModel):
             )
             for dose in self.doses
         ]
+        check = None
         if callable(self.rates):
             function = RateFunction(self.rates, [*given, *states], states, factors, self.time)
-            rates = function.read(_examples(function.arguments, points, space, self))
+            examples = _examples(function.arguments, points, space, self)
+            rates = function.read(examples) if trace else function.unread("cannot be followed")
+            check = None if isinstance(rates, Opaque) else RateCheck(function, rates, examples[0])
         else:
             rates = [tree(self.rates[state], "a rate", [*given, *states]) for state in states]
         trees = [*initial, *(part for dose in doses for part in dose[1:])]
@@ -240,9 +257,27 @@ class ODE(MeanModel):
             if name not in factors.labels
             and (every_factor or not space.discrete[factors.index(name)])
         )
+        inputs = parameters + driving
         return Equations(
-            self.time, states, rates, initial, doses, parameters + driving, parameters, moving
+            self.time, states, rates, initial, doses, inputs, parameters, moving, check
         )
+
+
+def _read_responses(observe: Any, states: list[str]) -> tuple[list[str], list[str]]:
+    """Return the names of the responses, and their expressions."""
+    if observe is None:
+        return states, [f"`{state}`" for state in states]
+    named = None if isinstance(observe, str) else as_labelled(observe)
+    is_list = np.iterable(observe) and not isinstance(observe, str)
+    texts = list(named.values()) if named else list(observe) if is_list else [observe]
+    if isinstance(observe, set | frozenset) and len(texts) > 1:
+        raise ModelError("observe must be a list or a mapping, since a set has no order")
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise ModelError(
+            "observe must be an expression, a list of them, or a mapping from names to "
+            f"expressions, not {observe!r}"
+        )
+    return list(map(str, named)) if named else [text.strip("`") for text in texts], texts
 
 
 def _read_doses(doses: Any, states: list[str]) -> tuple[Dose, ...]:

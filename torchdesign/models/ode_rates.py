@@ -14,7 +14,9 @@ from ..errors import DesignError, ModelError, UntraceableError
 from ..factors import Factors
 from ..labelled_levels import named_columns, plain
 from ..runtime import clock
+from ..tensors import CPU
 from ..text.operations import Node
+from ..tracing.agreement import Comparison
 from ..tracing.trace import trace
 
 
@@ -40,6 +42,11 @@ class RateFunction:
         columns = dict(zip(self.arguments, values[:, None], strict=True)) | dict(fixed or {})
         rates = plain(self._function(named_columns(columns, self._factors), None))
         if isinstance(rates, Mapping):
+            if set(rates) != set(self._states):
+                raise ModelError(
+                    f"the function must return a rate for each of the states {list(self._states)}, "
+                    f"not for {list(rates)}"
+                )
             rates = [rates[state] for state in self._states]
         rates = list(rates) if np.iterable(rates) else [rates]
         if len(rates) != len(self._states):
@@ -62,10 +69,30 @@ class RateFunction:
                 self, self.arguments, examples, self._factors, self.arguments, branches=True
             )
         except UntraceableError as flaw:
-            if self._time in self._function.named:
-                clock.warn_once(
-                    f"the function of rates {flaw}, so its switches and pulses cannot be "
-                    "found, and a short one may be missed. Give inputs with Dose, or write the "
-                    "rates as text"
-                )
-            return Opaque(self, self.arguments)
+            return self.unread(str(flaw))
+
+    def unread(self, flaw: str) -> Opaque:
+        """Return the function as it is, since it has a `flaw` that leaves it without trees."""
+        if self._time in self._function.named:
+            clock.warn_once(
+                f"the function of rates {flaw}, so its switches and pulses cannot be found, and a "
+                "short one may be missed. Give inputs with Dose, or write the rates as text"
+            )
+        return Opaque(self, self.arguments)
+
+
+class RateCheck:
+    """Says where the `trees` of a `function` differ from it.
+
+    An argument that is not given, being in no tree, has its value in the (k,) `example`.
+    """
+
+    def __init__(self, function: RateFunction, trees: list[Node], example: Tensor) -> None:
+        self._example = dict(zip(function.arguments, example.tolist(), strict=True))
+        self._comparison = Comparison(function, trees, function.arguments)
+
+    def __call__(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        ones = np.ones_like(next(iter(values.values())))
+        rows = np.stack([ones * values.get(name, v) for name, v in self._example.items()], 1)
+        with CPU:
+            return self._comparison.differing(torch.from_numpy(rows)).numpy()
