@@ -132,6 +132,14 @@ def test_a_whole_number_is_its_own_floor(dtype, digits):
     assert torch.equal(found[:, 0], whole) and not found[:, 1].any()
 
 
+@pytest.mark.parametrize("interpreter", [in_torch, in_casadi])
+@pytest.mark.parametrize("b", [-2.0, 0.1, 7.0])
+def test_division_with_a_remainder_is_that_of_python(b, interpreter):
+    quotient, rest = (interpreter(Call(name, ("a", b))) for name in ("Quotient", "Remainder"))
+    for a in (-7.5, -1e-13, 0.3, 1.0, 14.0, 1e12 + 0.5):
+        assert (*quotient(a), *rest(a)) == (a // b, 0, a % b, 1)
+
+
 def test_a_ratio_that_is_meant_to_be_whole_is_not_rounded_down():
     model = td.Formula("0 + floor(x/0.1)", td.Box({"x": (0, 1)}))
     assert math.floor(0.3 / 0.1) == 2

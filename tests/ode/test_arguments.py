@@ -72,3 +72,14 @@ def test_samples_on_both_sides_of_one_dose_get_one_note():
     (both,), (before,) = (model.remarks(tensor(t)) for t in ([[3 - 1e-9], [3]], [[3 - 1e-9]]))
     assert "both sides of the dose or switch at t = 3:" in both
     assert "t = 3 is to be taken just before" in before
+
+
+@pytest.mark.parametrize("rest", [0.7, 1.37, 2.9])
+def test_rates_that_are_only_rounding_at_a_steady_state_keep_their_trees(rest):
+    """Without trees, a function of the time would give a warning."""
+
+    def rates(A, k, t):
+        return [torch.lerp(k * rest * 3 / 7, -k * A, 0.3)]
+
+    model = td.ODE(rates, {"A": rest}, {"k": 0.37}, HOURS, observe="k*A")
+    assert model(tensor([[2]])).item() == pytest.approx(rest, rel=1e-7)

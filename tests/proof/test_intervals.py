@@ -1,6 +1,7 @@
 """Each interval operation holds the values that mpmath finds with 60 digits, and little else."""
 
 import zlib
+from fractions import Fraction
 
 import mpmath as mp
 import numpy as np
@@ -117,6 +118,18 @@ def test_an_operation_holds_its_values_and_is_tight_at_a_point(name, is_positive
                         abs(float(value)) + (name in ("logit", "lgamma", "Digamma"))
                     )
     assert tight
+
+
+@pytest.mark.parametrize("name", ["Floor", "Quotient", "Remainder"])
+def test_exact_rounding_down_holds_what_fractions_give(name):
+    pairs = [(a, b) for a in (-7.5, -1e-13, 0.3, 1, 3 - 1e-13, 1e17) for b in (-2.0, 0.1, 7.0)]
+    tree = Call(name, ("a",) if name == "Floor" else ("a", "b"))
+    program, points = IntervalProgram([tree], "ab", {}), np.array(pairs).T
+    ends = program(np.array([points, points])).memory[program.values[0]][:, 0]
+    for (low, high), pair in zip(ends.T, pairs, strict=True):
+        a, b = map(Fraction, pair)
+        assert low <= {"Floor": a // 1, "Quotient": a // b, "Remainder": a % b}[name] <= high
+        assert high - low <= 7.1 + 1e-13 * abs(a)
 
 
 def test_a_power_times_its_logarithm_is_finite_down_to_a_base_of_zero():

@@ -40,7 +40,16 @@ class Comparison:
         ours = _values(self._program, self._names, points)
         with torch.no_grad():
             theirs = torch.stack([self._function(x.clone()).flatten().to(ours) for x in points])
-        return ~_is_between(theirs, ours, ours, _sizes(theirs).amax(0)).all(1)
+        sizes = _sizes(theirs).amax(0)
+        if not _is_between(theirs, ours, ours, sizes).all():
+            sizes = sizes + self._term_sizes(points, ours)
+        return ~_is_between(theirs, ours, ours, sizes).all(1)
+
+    def _term_sizes(self, points: Tensor, values: Tensor) -> Tensor:
+        """Return the sum of |x df/dx|, which shows the size of terms that cancel, as at rest."""
+        factors = 1 + _DIFFERENCE * torch.eye(len(self._names)).to(points)
+        nudged = _values(self._program, self._names, (factors[:, None] * points).flatten(0, 1))
+        return _sizes(nudged.view(-1, *values.shape) - values).sum(0) / _DIFFERENCE
 
     def differs_at_an_edge(self, examples: Tensor, moving: Sequence[str]) -> bool:
         """Say whether they differ beside an edge that the `moving` inputs of an example reach."""

@@ -87,9 +87,9 @@ class Recorder(TorchDispatchMode):
         named = {a.name: given.get(a.name, a.default_value) for a in func._schema.arguments}
         if named.pop("out", None) is not None and name not in COPIES:
             # The rule needs the type of the work, which that of `out` need not be.
-            others = {key: value for key, value in kwargs.items() if key != "out"}
+            options = {key: value for key, value in kwargs.items() if key != "out"}
             with self:
-                value = func.overloadpacket(*args, **others)
+                value = func.overloadpacket(*args, **options)
                 return kwargs["out"].resize_(value.shape).copy_(value)
         # An operation in place would overwrite the constants that the rule needs.
         if func._schema.is_mutable and not self.follows(args[0]) and isinstance(args[0], Tensor):
