@@ -25,9 +25,9 @@ _CALL_WORK = 2e3
 _FIRST_SHARE, _TIGHTER, _TIGHTEST = 0.1, 1 / 30, 3e-14
 # Trajectories are compared at this many times.
 _COMPARED = 257
-# Rates are compared with their function at so many panels, and in so many stretches between
-# breaks. Each comparison costs a few hundred evaluations of the compiled rates.
-_CHECKED_PANELS, _CHECKED_STRETCHES = 6, 32
+# Rates are compared with their function in up to so many stretches between breaks, and at as many
+# panels of a probe. Other trajectories get one panel, since each costs a tenth of a small solution.
+_CHECKED = 32
 
 
 class Solver:
@@ -98,10 +98,9 @@ class Solver:
             return
         edges = np.unique(np.r_[0, found.breaks, found.end])
         stretches, panels = (edges[:-1] + edges[1:]) / 2, starts + widths / 2
-        times = np.r_[
-            stretches[:: 1 + len(stretches) // _CHECKED_STRETCHES],
-            panels[:: 1 + len(panels) // _CHECKED_PANELS],
-        ]
+        is_probe = self._sizes is None
+        panels = panels[:: 1 + len(panels) // _CHECKED] if is_probe else panels[:1]
+        times = np.r_[stretches[:: 1 + len(stretches) // _CHECKED], panels]
         states = found.panels.read(times)[:, : len(equations.states)]
         columns = [times, *states.T, *np.outer(setting, np.ones_like(times))]
         names = [equations.time, *equations.states, *equations.inputs]
