@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from torchdesign.combinatorics.fields import field
-from torchdesign.combinatorics.fractions import regular_fractions
-from torchdesign.combinatorics.hadamard import conference, hadamard
-from torchdesign.combinatorics.orthogonal_arrays import orthogonal_array
+from torchdesign.solvers.sheets.combinatorics.fields import field
+from torchdesign.solvers.sheets.combinatorics.fractions import regular_fractions
+from torchdesign.solvers.sheets.combinatorics.hadamard import conference, hadamard
+from torchdesign.solvers.sheets.combinatorics.orthogonal_arrays import orthogonal_array
 
 
 def has_strength(array, levels, strength):

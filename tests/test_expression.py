@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import torchdesign as td
 from tests.support import LINE, tensor
-from torchdesign.text.expression import Expression
-from torchdesign.text.operations import FUNCTIONS
+from torchdesign.expressions.expression import Expression
+from torchdesign.expressions.operations import FUNCTIONS
 
 PIECES = [
     *"xab01.9+-*/^(),:`~[]{}'\" ",

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import torchdesign as td
+from torchdesign.expressions.derivatives import derivative
+from torchdesign.expressions.operations import FUNCTIONS, Call
+from torchdesign.expressions.program import Program
 from torchdesign.models.families import LINKS
-from torchdesign.text.derivatives import derivative
-from torchdesign.text.operations import FUNCTIONS, Call
-from torchdesign.text.program import Program
 
 SIZES = [1e-100, 1e-18, 1e-9, 1e-3, 0.3, 0.9, 1 - 1e-9, 1.7, 3.1, 8.3, 20.4, 36.6, 300.5, 700.5]
 POINTS = [sign * size for size in [*SIZES, 1e9 + 0.5, 1e100] for sign in (1, -1)]
@@ -80,7 +80,7 @@ def in_torch(tree):
 
 def in_casadi(tree):
     casadi = pytest.importorskip("casadi")
-    from torchdesign.dynamics.symbols import translator
+    from torchdesign.models.dynamics.symbols import translator
 
     symbol = casadi.SX.sym("a")
     value = translator({"a": symbol})([tree])

@@ -8,12 +8,12 @@ import torch
 from torch.nn import functional
 
 from torchdesign.errors import UntraceableError
-from torchdesign.factors import Factors
-from torchdesign.text.algebra import call
-from torchdesign.text.derivatives import derivative
-from torchdesign.text.program import Program
-from torchdesign.tracing.elementwise import ELEMENTWISE
-from torchdesign.tracing.trace import trace
+from torchdesign.expressions.algebra import call
+from torchdesign.expressions.derivatives import derivative
+from torchdesign.expressions.factors import Factors
+from torchdesign.expressions.program import Program
+from torchdesign.expressions.tracing.elementwise import ELEMENTWISE
+from torchdesign.expressions.tracing.trace import trace
 
 NAMES = ["a", "b", "c"]
 TABLE = torch.tensor([0.2, 0.5, 0.7], dtype=torch.float64)

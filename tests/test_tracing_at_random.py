@@ -12,12 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.random_programs import CANCELLING, SIZE, STEPS, RandomProgram, largest, random_inputs
 from torchdesign.errors import UntraceableError
-from torchdesign.text.derivatives import derivatives
-from torchdesign.text.program import Program
-from torchdesign.tracing.elementwise import ELEMENTWISE
-from torchdesign.tracing.recorder import COPIES
-from torchdesign.tracing.reductions import REDUCTIONS
-from torchdesign.tracing.trace import on_all_paths
+from torchdesign.expressions.derivatives import derivatives
+from torchdesign.expressions.program import Program
+from torchdesign.expressions.tracing.elementwise import ELEMENTWISE
+from torchdesign.expressions.tracing.recorder import COPIES
+from torchdesign.expressions.tracing.reductions import REDUCTIONS
+from torchdesign.expressions.tracing.trace import on_all_paths
 
 NAMES = [f"x{i}" for i in range(3 * SIZE)]
 EXAMPLE = 1.5 + torch.arange(len(NAMES), dtype=torch.float64)

@@ -5,8 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import optim, plot
-    from .api import optimal_design
-    from .blocks import Blocks
+    from .api.optimal import optimal_design
+    from .api.paper.flow import particle_flow
+    from .api.paper.swarm import particle_swarm
+    from .api.planning import fewest_runs
+    from .api.scoring import compare, evaluate
+    from .api.sweeps import sweep
     from .criteria import (
         AOptimality,
         Bayesian,
@@ -23,7 +27,9 @@ if TYPE_CHECKING:
         MinimaxVariance,
         PhiOptimality,
     )
-    from .design import Design
+    from .designs.blocks import Blocks
+    from .designs.design import Design
+    from .designs.information import information_matrix
     from .errors import (
         DesignError,
         DesignWarning,
@@ -33,19 +39,13 @@ if TYPE_CHECKING:
         SolverError,
         SpaceError,
     )
-    from .information import information_matrix
-    from .limits.statements import Average, Budget, Efficiency, Total
     from .models import GLM, ODE, Dose, Formula, Nonlinear, Population, ResponseSurface
-    from .paper.flow import particle_flow
-    from .paper.swarm import particle_swarm
-    from .planning import fewest_runs
     from .report.evaluation import Evaluation
     from .report.result import Result
     from .report.status import Status
     from .runtime.progress import History
-    from .scoring import compare, evaluate
+    from .solvers.limits.statements import Average, Budget, Efficiency, Total
     from .spaces import Ball, Box, Candidates, Levels, Schedule, Simplex, Space
-    from .sweeps import sweep
     from .tables.reading import File
 
 __version__ = "0.1.0"
@@ -111,18 +111,25 @@ __all__ = [
 
 # The modules that hold those names, lowest layer first. Each is loaded when a name is first used.
 _HOMES = (
-    *("errors", "runtime.progress", "tables.reading", "blocks", "design", "information", "spaces"),
-    *(
-        "models",
-        "criteria",
-        "limits.statements",
-        "report.status",
-        "report.result",
-        "report.evaluation",
-        "api",
-        "scoring",
-    ),
-    *("planning", "sweeps", "paper.flow", "paper.swarm"),
+    "errors",
+    "runtime.progress",
+    "tables.reading",
+    "designs.blocks",
+    "designs.design",
+    "designs.information",
+    "spaces",
+    "models",
+    "criteria",
+    "solvers.limits.statements",
+    "report.status",
+    "report.result",
+    "report.evaluation",
+    "api.optimal",
+    "api.scoring",
+    "api.planning",
+    "api.sweeps",
+    "api.paper.flow",
+    "api.paper.swarm",
 )
 
 

@@ -11,9 +11,9 @@ from torch.distributions import Uniform
 
 import torchdesign as td
 from tests.support import Harmonic, Precisions, tensor
-from torchdesign.approximate.posing import pose
-from torchdesign.information import moment_root, moments
-from torchdesign.objectives.directions import Directions
+from torchdesign.criteria.objectives.directions import Directions
+from torchdesign.designs.information import moment_root, moments
+from torchdesign.solvers.weights.posing import pose
 
 L = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 0]])
 inv, eig = np.linalg.inv, np.linalg.eigvalsh

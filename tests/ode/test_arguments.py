@@ -7,8 +7,8 @@ import torch
 
 import torchdesign as td
 from tests.support import tensor
-from torchdesign.text.algebra import call
-from torchdesign.tracing.elementwise import ELEMENTWISE
+from torchdesign.expressions.algebra import call
+from torchdesign.expressions.tracing.elementwise import ELEMENTWISE
 
 HOURS, CHAIN = td.Box({"t": (0, 12)}), {"A": "-k*A", "B": "k*A"}
 

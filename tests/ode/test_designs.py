@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import torchdesign as td
 from tests.ode.kinetics import CASES, KV, infused, one
-from torchdesign.dynamics import accuracy
+from torchdesign.models.dynamics import accuracy
 
 
 def matrix_of(vectors, weights):

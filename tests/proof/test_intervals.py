@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import torch
 
-from torchdesign.intervals.arithmetic import SMOOTH
-from torchdesign.intervals.matrices import Ball, log_volume, singular_values
-from torchdesign.intervals.program import IntervalProgram
-from torchdesign.text.derivatives import derivative
-from torchdesign.text.expression import Expression
-from torchdesign.text.operations import FUNCTIONS, Call
-from torchdesign.text.program import Program
+from torchdesign.expressions.derivatives import derivative
+from torchdesign.expressions.expression import Expression
+from torchdesign.expressions.intervals.arithmetic import SMOOTH
+from torchdesign.expressions.intervals.matrices import Ball, log_volume, singular_values
+from torchdesign.expressions.intervals.program import IntervalProgram
+from torchdesign.expressions.operations import FUNCTIONS, Call
+from torchdesign.expressions.program import Program
 
 SAME = "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh tanh erf"
 UNARY = {

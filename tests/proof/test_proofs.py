@@ -10,13 +10,13 @@ from torch.distributions import Uniform
 
 import torchdesign as td
 from tests.support import DOSE, EMAX, Diamond, Harmonic, cube
-from torchdesign.approximate.posing import pose
-from torchdesign.proof import branch_and_bound
-from torchdesign.proof.boxes import Boxes, Cover
-from torchdesign.proof.proof import Prover
-from torchdesign.text.algebra import substituted
-from torchdesign.text.expression import Expression
-from torchdesign.tracing.elementwise import ELEMENTWISE
+from torchdesign.bounds.proof import branch_and_bound
+from torchdesign.bounds.proof.boxes import Boxes, Cover
+from torchdesign.bounds.proof.proof import Prover
+from torchdesign.expressions.algebra import substituted
+from torchdesign.expressions.expression import Expression
+from torchdesign.expressions.tracing.elementwise import ELEMENTWISE
+from torchdesign.solvers.weights.posing import pose
 
 LINE, SQUARE = td.Box({"x": (0, 100)}), td.Box({"x": (0, 1), "y": (0, 1)})
 CURVE = {"e": 0, "m": 1, "c": 20}

@@ -12,8 +12,8 @@ from torch.distributions import Uniform
 
 import torchdesign as td
 from tests.support import DOSE, EMAX, LINE, Diamond, Harmonic, cube, matrix_of
-from torchdesign.approximate.interior_point import InteriorPoint
 from torchdesign.runtime import clock, progress
+from torchdesign.solvers.weights.interior_point import InteriorPoint
 
 
 def test_cubic_regression_gives_exactly_four_sorted_points():
@@ -114,7 +114,7 @@ def test_ctrl_c_inside_the_model_at_any_stage_returns_a_design(criterion, runs):
 
 def test_a_solver_that_makes_no_progress_says_so(monkeypatch):
     monkeypatch.setattr(InteriorPoint, "_search", lambda *_: (None, 0.0))
-    monkeypatch.setattr("torchdesign.approximate.semidefinite._step", lambda *_: None)
+    monkeypatch.setattr("torchdesign.solvers.weights.semidefinite._step", lambda *_: None)
     with pytest.warns(td.DesignWarning, match="short of the tolerance"):
         result = td.optimal_design(*cube(2), "E")
     assert result.status is td.Status.STALLED and result.efficiency_bound <= result.value / 0.2

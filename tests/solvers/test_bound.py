@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import torchdesign as td
 from experiments import families
 from tests.support import LINE, Diamond, Harmonic, Precisions, cube, grid, grid_optimum, matrix_of
-from torchdesign.approximate.caratheodory import reduce
-from torchdesign.approximate.posing import pose
-from torchdesign.objectives.problem import Particles
+from torchdesign.criteria.objectives.problem import Particles
+from torchdesign.solvers.weights.caratheodory import reduce
+from torchdesign.solvers.weights.posing import pose
 
 # Efficiencies for quadratic regression on [-1, 1], from the classical optima.
 EFFICIENCY = {

@@ -8,16 +8,16 @@ import torch
 
 import torchdesign as td
 from tests.support import LINE, cube, grid, matrix_of, tensor
-from torchdesign.approximate.optimum import assess, solve
-from torchdesign.approximate.posing import pose
-from torchdesign.approximate.tuning import Goal
-from torchdesign.objectives.determinant import Determinant
-from torchdesign.objectives.problem import Particles
-from torchdesign.search.confirmation import confirmed
-from torchdesign.search.maximizer import Maximizer
-from torchdesign.search.peaks import Peaks, along_line
-from torchdesign.search.terrain import Terrain
-from torchdesign.tensors import own_grad_mode
+from torchdesign.criteria.objectives.determinant import Determinant
+from torchdesign.criteria.objectives.problem import Particles
+from torchdesign.runtime.tensors import own_grad_mode
+from torchdesign.solvers.weights.optimum import assess, solve
+from torchdesign.solvers.weights.posing import pose
+from torchdesign.solvers.weights.tuning import Goal
+from torchdesign.spaces.search.confirmation import confirmed
+from torchdesign.spaces.search.maximizer import Maximizer
+from torchdesign.spaces.search.peaks import Peaks, along_line
+from torchdesign.spaces.search.terrain import Terrain
 
 NEEDLE = [[-1.0], [0.31234]]
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdesign as td
-from torchdesign.search.local_ascent import climb, newton_climb
+from torchdesign.spaces.search.local_ascent import climb, newton_climb
 
 CUBE, CAPS = td.Box([(-1, 1)] * 6), np.array([0.5, 0.3, 0.05, 0.6, 0.2, 0.004])
 MIXTURE = td.Simplex([(0, cap) for cap in CAPS])

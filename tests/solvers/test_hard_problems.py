@@ -10,8 +10,8 @@ from torch.distributions import Uniform
 import torchdesign as td
 from experiments import audit, families
 from experiments.random_problems import faults
-from torchdesign.approximate.schedule import Schedule
-from torchdesign.objectives.splines import Spline
+from torchdesign.criteria.objectives.splines import Spline
+from torchdesign.solvers.weights.schedule import Schedule
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from torch import distributions as laws
 
 import torchdesign as td
 from tests.support import DOSE, EMAX, LINE
-from torchdesign.objectives import worst_case
+from torchdesign.criteria.objectives import worst_case
 from torchdesign.runtime import clock
 
 TIME = td.Box({"t": (0, 10)})

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchdesign as td
-from torchdesign.approximate import semidefinite
-from torchdesign.approximate.central_path import DualEquations, Equations
+from torchdesign.solvers.weights import semidefinite
+from torchdesign.solvers.weights.central_path import DualEquations, Equations
 
 
 def best_smallest_eigenvalue(vectors):

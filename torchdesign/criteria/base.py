@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import inherit, is_overridden
+from ..designs.information import moment_root, moments
 from ..errors import InputError, NotEstimableError
-from ..information import moment_root, moments
-from ..objectives.custom import Custom
-from ..objectives.protocol import Objective
-from ..objectives.regression import Regression
-from ..objectives.whitening import Basis
+from ..expressions.callables import inherit, is_overridden
+from ..runtime.tensors import as_weights, outside_inference, own_grad_mode
 from ..spaces.base import Space, check_space
-from ..tensors import as_weights, outside_inference, own_grad_mode
 from .matrices import as_matrix
+from .objectives.custom import Custom
+from .objectives.protocol import Objective
+from .objectives.regression import Regression
+from .objectives.whitening import Basis
 
 
 class Criterion:

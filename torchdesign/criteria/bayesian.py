@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ..objectives.prior_mean import PriorMean
-from ..objectives.protocol import Objective
-from ..objectives.regression import Regression
 from .composite import Composite, inner_criterion
+from .objectives.prior_mean import PriorMean
+from .objectives.protocol import Objective
+from .objectives.regression import Regression
 from .priors import Distributions, read_prior
 
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 from ..errors import InputError
-from ..objectives.protocol import Objective
-from ..objectives.whitening import Basis
 from .base import Classical, Criterion
 from .names import as_criterion
+from .objectives.protocol import Objective
+from .objectives.whitening import Basis
 from .prediction import GOptimality
 
 

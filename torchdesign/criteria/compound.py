@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..objectives.protocol import Objective
-from ..objectives.regression import Regression
-from ..objectives.weighted_sum import WeightedSum
+from ..expressions.names import in_order
+from ..runtime.tensors import as_weights
 from ..tables.labelled import as_labelled
-from ..tensors import as_weights
-from ..text.names import in_order
 from .base import Criterion
 from .composite import Composite
 from .names import as_criterion
+from .objectives.protocol import Objective
+from .objectives.regression import Regression
+from .objectives.weighted_sum import WeightedSum
 
 
 class Compound(Composite):

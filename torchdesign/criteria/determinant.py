@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, listing
-from ..objectives.determinant import Determinant, Subsystem
-from ..objectives.protocol import Objective
-from ..objectives.whitening import Basis
-from ..tensors import as_count, identity
+from ..runtime.tensors import as_count, identity
 from .base import Classical
 from .matrices import as_matrix, inverse_form
+from .objectives.determinant import Determinant, Subsystem
+from .objectives.protocol import Objective
+from .objectives.whitening import Basis
 
 
 class DOptimality(Classical):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, distributions
 
+from ..runtime.tensors import CPU, as_tensor, as_weights
 from ..spaces.quadrature import Rule, beta_rule
-from ..tensors import CPU, as_tensor, as_weights
 
 # Draws that stand in for a law with neither a Gaussian rule nor a quantile function.
 _DRAWS = 2**18

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..tensors import as_tensor, identity
+from ..runtime.tensors import as_tensor, identity
 
 # Asymmetry or a negative eigenvalue below this, in a matrix scaled to a unit diagonal, is rounding
 # (of float32, in which users often build it).

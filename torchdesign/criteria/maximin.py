@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 from ..errors import InputError
-from ..objectives.protocol import Objective
-from ..objectives.regression import Regression
-from ..objectives.worst_case import Adversary, WorstCase
+from ..runtime.tensors import as_flag
 from ..spaces.box import Box
 from ..tables.labelled import as_ranges
-from ..tensors import as_flag
 from .composite import Composite, inner_criterion
+from .objectives.protocol import Objective
+from .objectives.regression import Regression
+from .objectives.worst_case import Adversary, WorstCase
 
 
 class Maximin(Composite):

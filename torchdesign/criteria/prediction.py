@@ -2,12 +2,12 @@
 
 import torch
 
-from ..objectives.largest_variance import LargestVariance
-from ..objectives.protocol import Objective
-from ..objectives.region_moments import space_moments
-from ..objectives.variance import Variances
-from ..objectives.whitening import Basis
 from .base import Classical
+from .objectives.largest_variance import LargestVariance
+from .objectives.protocol import Objective
+from .objectives.region_moments import space_moments
+from .objectives.variance import Variances
+from .objectives.whitening import Basis
 
 
 class IOptimality(Classical):

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, distributions
 
 from ..errors import InputError, listing
+from ..expressions.names import find_name, in_order, positions_of
+from ..expressions.spelling import clean, fold
 from ..models.base import Model
 from ..models.parameters import parameter_columns, scenarios
+from ..runtime.tensors import CPU, as_tensor, as_weights
 from ..spaces.quadrature import Rule, product, sobol
 from ..tables.labelled import as_labelled, as_labelled_matrix, is_pandas, is_table
 from ..tables.table import Table
-from ..tensors import CPU, as_tensor, as_weights
-from ..text.names import find_name, in_order, positions_of
-from ..text.spelling import clean, fold
 from .laws import gaussian_rule, is_law, quantile
 from .matrices import semidefinite_root
 

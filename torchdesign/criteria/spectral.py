@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..objectives.determinant import Determinant
-from ..objectives.protocol import Objective
-from ..objectives.spectral import PowerSpectrum, SmallestEigenvalue, log_power_mean
-from ..objectives.whitening import Basis
-from ..tensors import as_number
+from ..runtime.tensors import as_number
 from .base import Classical
 from .matrices import as_matrix, inverse_form
+from .objectives.determinant import Determinant
+from .objectives.protocol import Objective
+from .objectives.spectral import PowerSpectrum, SmallestEigenvalue, log_power_mean
+from .objectives.whitening import Basis
 
 
 class EOptimality(Classical):

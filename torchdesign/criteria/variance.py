@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, listing
-from ..factors import Factors
-from ..gradient_check import CURE, lost_parameters
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors
+from ..expressions.gradient_check import CURE, lost_parameters
 from ..models.means import FunctionCall, RowwiseMean
-from ..objectives.protocol import Objective
-from ..objectives.variance import Variances
-from ..objectives.whitening import Basis
+from ..runtime.tensors import EPSILON, as_tensor, identity, row_gradient
 from ..tables.labelled import as_labelled, as_labelled_matrix
-from ..tensors import EPSILON, as_tensor, identity, row_gradient
-from ..text.expression import Expression
 from .base import Classical
 from .matrices import as_matrix, inverse_form, semidefinite_root
+from .objectives.protocol import Objective
+from .objectives.variance import Variances
+from .objectives.whitening import Basis
 
 
 def _variances(matrix: Any, targets: Tensor | None = None) -> Tensor:

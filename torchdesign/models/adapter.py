@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..callables import is_overridden
+from ..designs.information import as_features
 from ..errors import DesignError, InputError, ModelError
-from ..factors import Factors
-from ..gradient_check import TRIED
-from ..information import as_features
-from ..labelled_levels import named_points, plain
+from ..expressions.callables import is_overridden
+from ..expressions.factors import Factors
+from ..expressions.gradient_check import TRIED
+from ..expressions.labelled_levels import named_points, plain
+from ..runtime.tensors import require_float64
 from ..spaces.base import Space
-from ..tensors import require_float64
 from .base import Model, check_factor_gradients
 from .formula import Formula
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..gradient_check import TRIED
+from ..expressions.gradient_check import TRIED
 from ..spaces.base import Space
 from .base import Model
 from .derived import Derived

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from ..designs.information import as_features
 from ..errors import InputError, ModelError, UntraceableError, listing
-from ..factors import Factors
-from ..gradient_check import CURE, TRIED, lost_factors
-from ..information import as_features
+from ..expressions.factors import Factors
+from ..expressions.gradient_check import CURE, TRIED, lost_factors
+from ..expressions.names import find_name, positions_of
+from ..expressions.operations import Node
+from ..expressions.tracing.trace import trace
+from ..runtime.tensors import CPU, EPSILON, indices, outside_inference
 from ..spaces.base import Space
 from ..tables.table import read_points
-from ..tensors import CPU, EPSILON, indices, outside_inference
-from ..text.names import find_name, positions_of
-from ..text.operations import Node
-from ..tracing.trace import trace
 
 
 class Coding(NamedTuple):

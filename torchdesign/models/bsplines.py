@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, unknown_name
+from ..expressions.algebra import add, exactly, subtract, times, where
+from ..expressions.names import split_outside_brackets
+from ..expressions.operations import Node
+from ..expressions.patsy import column_code
+from ..expressions.spelling import as_float
+from ..runtime.tensors import as_count, as_flag, as_number, as_tensor
 from ..spaces.base import Space
-from ..tensors import as_count, as_flag, as_number, as_tensor
-from ..text.algebra import add, exactly, subtract, times, where
-from ..text.names import split_outside_brackets
-from ..text.operations import Node
-from ..text.patsy import column_code
-from ..text.spelling import as_float
 
 # Higher degrees and more columns than any fit has use for.
 _MAX_DEGREE, _MAX_COLUMNS = 9, 200

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import KW_ONLY, dataclass
 
 from ..errors import DesignWarning, ModelError
-from ..tensors import as_count, as_number
+from ..runtime.tensors import as_count, as_number
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..factors import Factors
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors
+from ..expressions.formula import MAX_TERMS, read_terms
+from ..expressions.trees import as_monomial
 from ..spaces.base import Space
-from ..text.expression import Expression
-from ..text.formula import MAX_TERMS, read_terms
-from ..text.trees import as_monomial
 from .bsplines import BSplines, is_spline
 from .terms import Indicator, SplineColumn, Term
 

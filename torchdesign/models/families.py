@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..errors import ModelError, unknown_name
-from ..text.operations import normal_cdf
+from ..expressions.operations import normal_cdf
 
 
 class Family(NamedTuple):

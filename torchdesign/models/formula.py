@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from ..errors import ModelError
+from ..expressions.names import split_outside_brackets
 from ..spaces.base import Space, check_space
-from ..text.names import split_outside_brackets
 from .averaged import Averaged
 from .base import Model
 from .entries import block_shapes, centred_term, read_entries

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
+from ..designs.information import as_features
 from ..errors import DesignWarning, ModelError, listing
-from ..factors import Factors, default_names
-from ..information import as_features
+from ..expressions.algebra import add, fold, times
+from ..expressions.factors import Factors, default_names
+from ..expressions.names import find_name, in_order
+from ..expressions.operations import Node
+from ..runtime.tensors import as_number, as_tensor
 from ..spaces.base import Space
 from ..tables.labelled import as_labelled
-from ..tensors import as_number, as_tensor
-from ..text.algebra import add, fold, times
-from ..text.names import find_name, in_order
-from ..text.operations import Node
 from .adapter import wrap
 from .base import Coding, Model, Units, describe_parameters, parameter_symbol
 from .families import FAMILIES, LINKS, choose

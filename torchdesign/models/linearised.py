@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
-from ..tensors import identity, indices
+from ..runtime.tensors import identity, indices
 from .variances import Covariance, Residual
 
 # Up to so many observations, a product picks the entries of a matrix faster than indices do.

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError, UntraceableError, listing
-from ..factors import Factors, default_names
-from ..gradient_check import CURE, TRIED, lost_parameters
+from ..expressions.algebra import add, call, fold, over, times
+from ..expressions.derivatives import derivatives
+from ..expressions.factors import Factors, default_names
+from ..expressions.gradient_check import CURE, TRIED, lost_parameters
+from ..expressions.names import in_order
+from ..expressions.operations import Node
+from ..runtime.tensors import CHUNK, row_jacobian
 from ..spaces.base import Space
 from ..tables.labelled import as_labelled
-from ..tensors import CHUNK, row_jacobian
-from ..text.algebra import add, call, fold, over, times
-from ..text.derivatives import derivatives
-from ..text.names import in_order
-from ..text.operations import Node
 from . import means
 from .base import Model, check_factor_gradients, check_points, describe_parameters, parameter_symbol
 from .families import FAMILIES, choose

@@ -12,19 +12,19 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from ..callables import ByName, Fallbacks
 from ..errors import ModelError
-from ..factors import Factors, default_names
-from ..gradient_check import CURE
-from ..labelled_levels import by_levels, named_columns, named_points, plain
+from ..expressions.algebra import substituted
+from ..expressions.callables import ByName, Fallbacks
+from ..expressions.derivatives import derivative
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors, default_names
+from ..expressions.gradient_check import CURE
+from ..expressions.labelled_levels import by_levels, named_columns, named_points, plain
+from ..expressions.operations import Node
+from ..expressions.program import Program
+from ..expressions.tracing.trace import trace
+from ..runtime.tensors import as_number, as_tensor, require_float64
 from ..tables.labelled import as_labelled
-from ..tensors import as_number, as_tensor, require_float64
-from ..text.algebra import substituted
-from ..text.derivatives import derivative
-from ..text.expression import Expression
-from ..text.operations import Node
-from ..text.program import Program
-from ..tracing.trace import trace
 
 
 class Mean(Protocol):

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..callables import ByName, Fallbacks
 from ..errors import ModelError
-from ..factors import Factors
-from ..labelled_levels import by_levels, named_columns, named_points, plain
+from ..expressions.algebra import substituted
+from ..expressions.callables import ByName, Fallbacks
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors
+from ..expressions.labelled_levels import by_levels, named_columns, named_points, plain
+from ..expressions.names import in_order
+from ..expressions.operations import Node
+from ..expressions.tracing.trace import trace
+from ..runtime.tensors import as_tensor
 from ..tables.labelled import as_labelled_matrix
-from ..tensors import as_tensor
-from ..text.algebra import substituted
-from ..text.expression import Expression
-from ..text.names import in_order
-from ..text.operations import Node
-from ..tracing.trace import trace
 from .means import Parameters
 
 _MEAN_NAMES = ("mu", "mean")

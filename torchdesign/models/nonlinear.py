@@ -7,10 +7,10 @@ from typing import Any
 from torch import nn
 
 from ..errors import ModelError
-from ..factors import Factors, default_names
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors, default_names
 from ..spaces.base import Space, check_space
 from ..tables.labelled import as_labelled
-from ..text.expression import Expression
 from . import means
 from .adapter import frozen_copy
 from .mean_model import MeanModel

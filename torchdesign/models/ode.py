@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..dynamics.equations import Dosing, Equations, IntegrationError, MisreadRatesError, Opaque
 from ..errors import DesignError, ModelError, unknown_name
-from ..factors import Factors
+from ..expressions.derivatives import derivative
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors
+from ..expressions.operations import Node
+from ..expressions.trees import variables
+from ..runtime.tensors import as_number
 from ..spaces.base import Space, check_space
 from ..tables.labelled import as_labelled
-from ..tensors import as_number
-from ..text.derivatives import derivative
-from ..text.expression import Expression
-from ..text.operations import Node
-from ..text.trees import variables
 from . import means
 from .base import Model
 from .dose import Dose
+from .dynamics.equations import Dosing, Equations, IntegrationError, MisreadRatesError, Opaque
 from .mean_model import MeanModel
 from .ode_rates import RateCheck, RateFunction
 
@@ -174,8 +174,8 @@ class ODE(MeanModel):
         return mean
 
     def _solved(self, space: Space, every_factor: bool = False, trace: bool = True) -> "OdeMean":
-        from ..dynamics.accuracy import DEEPEST, Accuracy
-        from ..dynamics.solver import Solver
+        from .dynamics.accuracy import DEEPEST, Accuracy
+        from .dynamics.solver import Solver
         from .ode_mean import Cases, OdeMean, explained
 
         factors, column, states = space.factors, space.factors.index(self.time), list(self.initial)

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..dynamics.equations import Equations, IntegrationError
-from ..dynamics.solver import Solver
 from ..errors import ModelError
-from ..factors import Factors
+from ..expressions.derivatives import derivative
+from ..expressions.factors import Factors
+from ..expressions.operations import Node
+from ..expressions.program import Program
+from ..runtime.tensors import distinct
 from ..spaces.base import Space
-from ..tensors import distinct
-from ..text.derivatives import derivative
-from ..text.operations import Node
-from ..text.program import Program
 from .base import describe_parameters
+from .dynamics.equations import Equations, IntegrationError
+from .dynamics.solver import Solver
 
 # A time beyond the space gets a horizon of its own, in so many steps to each doubling.
 _STEPS_BEYOND = 8

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import ByName
-from ..dynamics.equations import Opaque
 from ..errors import DesignError, ModelError, UntraceableError
-from ..factors import Factors
-from ..labelled_levels import named_columns, plain
+from ..expressions.callables import ByName
+from ..expressions.factors import Factors
+from ..expressions.labelled_levels import named_columns, plain
+from ..expressions.operations import Node
+from ..expressions.tracing.agreement import Comparison
+from ..expressions.tracing.trace import trace
 from ..runtime import clock
-from ..tensors import CPU
-from ..text.operations import Node
-from ..tracing.agreement import Comparison
-from ..tracing.trace import trace
+from ..runtime.tensors import CPU
+from .dynamics.equations import Opaque
 
 
 class RateFunction:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..factors import Factors
-from ..text.patsy import level_code, python_code
+from ..expressions.factors import Factors
+from ..expressions.patsy import level_code, python_code
 from .bsplines import BSplines
 from .entries import Entry, Piece
 

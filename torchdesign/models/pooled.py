@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..design import Design
+from ..designs.design import Design
 from ..errors import InputError, listing
+from ..expressions.spelling import clean, fold
+from ..runtime.tensors import as_count
 from ..spaces.base import Space
 from ..spaces.slices import is_separable, without
 from ..tables.labelled import is_table
 from ..tables.table import Table
-from ..tensors import as_count
-from ..text.spelling import clean, fold
 from .adapter import as_model
 from .base import Model
 from .derived import Derived

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..errors import DesignWarning, ModelError, UntraceableError, listing
-from ..factors import Factors, Sampling
+from ..expressions.factors import Factors, Sampling
+from ..expressions.names import positions_of
+from ..expressions.operations import Node
+from ..runtime.tensors import TINY, as_flag, as_tensor, distinct, identity, indices
 from ..spaces.base import Space, check_space
-from ..tensors import TINY, as_flag, as_tensor, distinct, identity, indices
-from ..text.names import positions_of
-from ..text.operations import Node
 from .base import Model, check_points, describe_parameters
 from .linearised import Linearised
 from .mean_model import MeanModel, guarded

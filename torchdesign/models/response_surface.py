@@ -6,11 +6,11 @@ import math
 from torch import Tensor
 
 from ..errors import InputError, ModelError
-from ..factors import Factors, default_names
+from ..expressions.algebra import add, times
+from ..expressions.factors import Factors, default_names
+from ..expressions.operations import Node
+from ..runtime.tensors import as_count, as_tensor
 from ..spaces.base import Space
-from ..tensors import as_count, as_tensor
-from ..text.algebra import add, times
-from ..text.operations import Node
 from .base import Coding, Model, Units
 from .terms import Term, Terms
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, listing
-from ..factors import Factors
+from ..expressions.algebra import call, fold, over, subtract, times
+from ..expressions.expression import Expression
+from ..expressions.factors import Factors
+from ..expressions.operations import Node
+from ..runtime.tensors import CPU, as_tensor
 from ..spaces.base import Space
-from ..tensors import CPU, as_tensor
-from ..text.algebra import call, fold, over, subtract, times
-from ..text.expression import Expression
-from ..text.operations import Node
 from .base import Coding, Model, Units, check_points
 from .bsplines import BSplines
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 
 from ..errors import ModelError
+from ..expressions.names import in_order
+from ..runtime.tensors import as_number, as_tensor
 from ..tables.labelled import as_labelled, as_labelled_matrix, is_table
-from ..tensors import as_number, as_tensor
-from ..text.names import in_order
 from .base import Model
 
 

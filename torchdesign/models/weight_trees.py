@@ -2,8 +2,8 @@
 
 import math
 
-from ..text.algebra import add, call, negative, over, square, subtract, times
-from ..text.operations import Call, Node
+from ..expressions.algebra import add, call, negative, over, square, subtract, times
+from ..expressions.operations import Call, Node
 from .families import Family
 
 

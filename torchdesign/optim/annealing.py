@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ..errors import InputError
-from ..tensors import as_count
+from ..runtime.tensors import as_count
 
 
 class Annealing:

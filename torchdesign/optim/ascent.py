@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from ..criteria.base import singular_error
 from ..criteria.names import as_criterion
+from ..criteria.objectives.problem import Particles
+from ..criteria.objectives.protocol import Face, Objective
+from ..criteria.objectives.regression import Regression
+from ..designs.information import moments
 from ..errors import InputError, unknown_name
-from ..information import moments
-from ..objectives.problem import Particles
-from ..objectives.protocol import Face, Objective
-from ..objectives.regression import Regression
+from ..runtime.tensors import TINY, own_grad_mode
 from ..spaces.base import Space
-from ..tensors import TINY, own_grad_mode
 from .base import ParticleOptimizer
 from .direction import Subproblem
 from .fields import Field, features_and_jacobian

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, SpaceError
+from ..runtime.tensors import as_count
 from ..spaces.base import Space, check_space
-from ..tensors import as_count
 
 # Version of the layout of `state_dict`; it is stored in each parameter group.
 CHECKPOINT_FORMAT = 1

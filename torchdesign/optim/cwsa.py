@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ..errors import InputError
+from ..runtime.tensors import as_number, own_grad_mode
 from ..spaces.base import Space
-from ..tensors import as_number, own_grad_mode
 from .ascent import Ascent
 from .base import root_mean_square
 

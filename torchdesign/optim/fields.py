@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..objectives.protocol import Face
+from ..criteria.objectives.protocol import Face
+from ..runtime.tensors import identity, weighted_total
 from ..spaces.polyhedron import project_simplex
-from ..tensors import identity, weighted_total
 
 
 def features_and_jacobian(

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import SolverError
+from ..runtime.tensors import CPU, TINY
 from ..runtime.thread_warnings import silenced
-from ..tensors import CPU, TINY
 from .direction import Subproblem
 
 # At its default accuracy SCS leaves gaps near 1e-4. A step with a safeguard can do with less

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, unknown_name
-from ..tensors import TINY, as_count, as_number
+from ..runtime.tensors import TINY, as_count, as_number
 from .direction import Subproblem
 
 # Iterations between checks of the gap, the only points at which a number leaves the device.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..criteria.objectives.problem import Particles
+from ..criteria.objectives.protocol import Face
 from ..errors import InputError
-from ..objectives.problem import Particles
-from ..objectives.protocol import Face
 from ..spaces.base import Space
 from .ascent import Ascent, Standing
 from .cwsa import CWSA

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
+from ..runtime.tensors import TINY
 from ..spaces.base import Space
-from ..tensors import TINY
 from .base import ParticleOptimizer, root_mean_square
 
 # The farthest that the adaptive rule moves a particle, in unit coordinates: at first, and ever.

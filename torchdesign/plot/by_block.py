@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..design import Design
+from ..designs.design import Design
 from ..errors import InputError
 from ..report.evaluation import Evaluation
 from ..report.result import Result

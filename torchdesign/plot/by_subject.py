@@ -9,7 +9,7 @@ from ..errors import InputError, unknown_name
 from ..models.population import Population
 from ..report.evaluation import Evaluation
 from ..report.result import Result
-from ..tensors import distinct, indices, own_grad_mode
+from ..runtime.tensors import distinct, indices, own_grad_mode
 from . import canvas
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..factors import Factors
+from ..expressions.factors import Factors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..report.result import Result
+from ..runtime.tensors import distinct
 from ..spaces.base import Space
 from ..spaces.quadrature import cartesian
-from ..tensors import distinct
 from . import canvas, ternary
 from .layout import AREA, chosen_factors, name_axes
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..design import Design
+from ..designs.design import Design
 from ..errors import InputError
 from ..report.result import Result
 from . import canvas, ternary

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..report.result import Result
 from ..runtime.progress import History
-from ..tensors import as_tensor
+from ..runtime.tensors import as_tensor
 from . import canvas
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.tensors import distinct
 from ..spaces.base import Space
 from ..spaces.quadrature import cartesian
-from ..tensors import distinct
 from . import canvas
 
 if TYPE_CHECKING:

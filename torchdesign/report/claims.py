@@ -4,14 +4,14 @@ import math
 import warnings
 from typing import TYPE_CHECKING
 
-from ..certify.solution import Solution
+from ..bounds.proof.values import has_rule
+from ..bounds.solution import Solution
 from ..criteria.base import Criterion
 from ..criteria.maximin import Maximin
 from ..errors import DesignWarning, UntraceableError
-from ..limits.uses import Use
 from ..models.base import Model
-from ..proof.values import has_rule
-from ..search.maximizer import Method
+from ..solvers.limits.uses import Use
+from ..spaces.search.maximizer import Method
 
 if TYPE_CHECKING:
     import pandas as pd

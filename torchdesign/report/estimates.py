@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..certify.solution import Solution
+from ..bounds.solution import Solution
+from ..criteria.objectives.leaf import pseudo_inverse_root, singular_tolerance
+from ..criteria.objectives.regression import Regression
+from ..criteria.objectives.whitening import Basis, misses
+from ..designs.information import moment_root
 from ..errors import InputError
-from ..information import moment_root
+from ..expressions.names import find_name
 from ..models.base import Coding, Units
 from ..models.terms import Terms
-from ..objectives.leaf import pseudo_inverse_root, singular_tolerance
-from ..objectives.regression import Regression
-from ..objectives.whitening import Basis, misses
-from ..tensors import TINY, identity
-from ..text.names import find_name
+from ..runtime.tensors import TINY, identity
 
 # An alias below this share of its term's size is rounding.
 _ROUNDING = 1e-11

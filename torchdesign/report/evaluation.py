@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor
 
-from ..certify.solution import Solution
+from ..bounds.solution import Solution
 from ..criteria.base import Criterion
-from ..design import Design, as_design
+from ..designs.design import Design, as_design
 from ..errors import InputError, listing
-from ..limits.uses import Use
 from ..models.base import Units
 from ..models.formula import Formula
 from ..models.terms import Terms
+from ..runtime.tensors import own_grad_mode
+from ..solvers.limits.uses import Use
 from ..spaces.base import Space
 from ..tables.markup import html_page, html_table, text_table
-from ..tensors import own_grad_mode
 from .claims import Claims, efficiency_sentence, used_noise, value_text
 from .estimates import Estimates
 from .power import powers

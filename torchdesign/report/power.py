@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks import plural
+from ..designs.blocks import plural
 from ..errors import DesignWarning, InputError, ModelError, listing
+from ..expressions.names import in_order
+from ..runtime.tensors import as_number, as_tensor
 from ..tables.labelled import as_labelled
-from ..tensors import as_number, as_tensor
-from ..text.names import in_order
 from .estimates import Estimates
 
 # Each difference between levels costs a GLM two more fits of the covariance. Beyond this many,

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from ..design import Design, as_design
-from ..factors import is_rounded
+from ..designs.design import Design, as_design
+from ..expressions.factors import is_rounded
 from ..spaces.base import Space, check_space
 from .result import design_of
 

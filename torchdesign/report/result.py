@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..blocks import Layout
-from ..certify.solution import Solution
+from ..bounds.solution import Solution
 from ..criteria.base import Criterion
-from ..design import Design, as_design, spare_name
+from ..designs.blocks import Layout
+from ..designs.design import Design, as_design, spare_name
 from ..errors import InputError, listing
-from ..limits.uses import Use
 from ..runtime.progress import History, Progress
+from ..runtime.tensors import as_flag, own_grad_mode
+from ..solvers.limits.uses import Use
 from ..spaces.base import Space
 from ..tables.writing import save_frame
-from ..tensors import as_flag, own_grad_mode
 from .claims import Claims, efficiency_sentence, value_text
 from .rounding_notes import jump_notes, singular_notes
 from .status import Status

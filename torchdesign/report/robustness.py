@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..approximate.posing import pose
 from ..criteria.composite import inner_criterion
-from ..design import Design
-from ..information import moment_root
+from ..designs.design import Design
+from ..designs.information import moment_root
 from ..models.parameters import parameter_columns, scenarios
+from ..runtime.tensors import own_grad_mode
+from ..solvers.weights.posing import pose
 from ..spaces.base import Space
-from ..tensors import own_grad_mode
 
 
 def local_efficiencies(

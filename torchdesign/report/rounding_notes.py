@@ -5,9 +5,9 @@ import math
 
 import torch
 
-from ..certify.solution import Solution
+from ..bounds.solution import Solution
+from ..criteria.objectives.problem import Particles
 from ..errors import InputError
-from ..objectives.problem import Particles
 from ..runtime import clock
 
 # Digits that a printed design shows, and the points of one that is shown whole.

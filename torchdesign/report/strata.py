@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..blocked.structure import whitening
-from ..blocks import Stratum
-from ..design import Design
-from ..objectives.whitening import misses
-from ..tensors import distinct
+from ..criteria.objectives.whitening import misses
+from ..designs.blocks import Stratum
+from ..designs.design import Design
+from ..runtime.tensors import distinct
+from ..solvers.blocked.structure import whitening
 from .estimates import Estimates
 
 # A singular value below this is rounding. The columns are whitened, or zeros and ones.

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..certify.solution import Solution
+from ..bounds.solution import Solution
+from ..criteria.objectives.problem import Particles
 from ..errors import InputError
-from ..objectives.problem import Particles
-from ..search.multistart import find_peaks
+from ..runtime.tensors import as_tensor, identity
 from ..spaces.box import Box
 from ..spaces.quadrature import sobol
-from ..tensors import as_tensor, identity
+from ..spaces.search.multistart import find_peaks
 
 # Schedules that stand for each group's scatter in time, and starts of the search for the worst.
 _DRAWS, _STARTS = 512, 24

@@ -1,1 +1,1 @@
-"""The clock, Ctrl-C, progress and workers."""
+"""The clock, Ctrl-C, progress, workers and helpers for tensors."""

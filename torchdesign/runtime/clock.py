@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 from ..errors import DesignWarning, InputError
-from ..tensors import as_number
+from .tensors import as_number
 
 # After the deadline or Ctrl-C, the searches behind the value and the bound may go on for this many
 # seconds, or this share of the limit if that is longer.

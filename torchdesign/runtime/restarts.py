@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
-from ..tensors import own_grad_mode
 from . import clock
 from .clock import Clock
 from .parallel import run_tasks
 from .progress import Listener, ignore
+from .tensors import own_grad_mode
 
 Output = TypeVar("Output")
 

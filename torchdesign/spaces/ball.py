@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError
-from ..factors import default_names
+from ..expressions.algebra import add, fold, over, square, subtract
+from ..expressions.factors import default_names
+from ..expressions.names import in_order
+from ..runtime.tensors import TINY, as_count, as_number, as_tensor
 from ..tables.labelled import as_labelled
-from ..tensors import TINY, as_count, as_number, as_tensor
-from ..text.algebra import add, fold, over, square, subtract
-from ..text.names import in_order
 from .arguments import takes_points
 from .base import Space, check_factors
 from .quadrature import Chart, Rule, ball_rule, nested_heights

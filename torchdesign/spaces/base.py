@@ -8,11 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import inherit, is_overridden
 from ..errors import SpaceError, UntraceableError
-from ..factors import Factors, default_names
+from ..expressions.callables import inherit, is_overridden
+from ..expressions.factors import Factors, default_names
+from ..runtime.tensors import (
+    EPSILON,
+    TINY,
+    as_count,
+    as_tensor,
+    distinct,
+    identity,
+    outside_inference,
+)
 from ..tables.labelled import as_ranges
-from ..tensors import EPSILON, TINY, as_count, as_tensor, distinct, identity, outside_inference
 from .arguments import takes_points
 from .polyhedron import project_polyhedron
 from .quadrature import Chart, Rule, cartesian, sobol

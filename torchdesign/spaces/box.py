@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import identity
+from ..runtime.tensors import identity
 from .arguments import takes_points
 from .base import ON_FACE, Space
 from .quadrature import Rule, beta_rule, product, sparse_grid

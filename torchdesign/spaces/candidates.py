@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError
-from ..factors import Factors, default_names
+from ..expressions.factors import Factors, default_names
+from ..expressions.spelling import clean
+from ..runtime.tensors import as_tensor, distinct, in_chunks, indices
 from ..tables.labelled import is_pandas, is_table
 from ..tables.table import Table
-from ..tensors import as_tensor, distinct, in_chunks, indices
-from ..text.spelling import clean
 from .arguments import takes_points
 from .levels import Finite
 from .mixtures import summing_columns

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError, listing
-from ..gradient_check import CURE, TRIED, lost_factors
+from ..expressions.algebra import negative, substituted
+from ..expressions.gradient_check import CURE, TRIED, lost_factors
 from ..runtime import clock
-from ..tensors import TINY, distinct, in_chunks, indices
-from ..text.algebra import negative, substituted
+from ..runtime.tensors import TINY, distinct, in_chunks, indices
 from .arguments import takes_points
 from .base import Space
 from .constraint import Constraint, Programmed, read_constraints

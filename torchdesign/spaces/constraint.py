@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callables import ByName, Fallbacks
 from ..errors import InputError, SpaceError
-from ..factors import Factors
-from ..gradient_check import CURE
-from ..labelled_levels import by_levels, named_columns, named_points, plain
-from ..tensors import TINY, row_gradient
-from ..text.expression import Expression, check_length
-from ..text.logic import Limit, limits
-from ..text.operations import Call, Node
-from ..text.program import Program
-from ..text.trees import is_affine, is_condition
-from ..tracing.trace import trace
+from ..expressions.callables import ByName, Fallbacks
+from ..expressions.expression import Expression, check_length
+from ..expressions.factors import Factors
+from ..expressions.gradient_check import CURE
+from ..expressions.labelled_levels import by_levels, named_columns, named_points, plain
+from ..expressions.logic import Limit, limits
+from ..expressions.operations import Call, Node
+from ..expressions.program import Program
+from ..expressions.tracing.trace import trace
+from ..expressions.trees import is_affine, is_condition
+from ..runtime.tensors import TINY, row_gradient
 
 # One factor compared with one level needs no backticks, and the level may hold quotes.
 _ONE_LEVEL = re.compile(r"""\s*`?([^`'"=!]+?)`?\s*(==|!=|=)\s*(['"])(.*)\3\s*""")

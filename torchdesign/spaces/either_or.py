@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, SpaceError
-from ..text.expression import Expression
-from ..text.operations import Call, Node
+from ..expressions.expression import Expression
+from ..expressions.operations import Call, Node
 from .base import Space
 from .constrained import Constrained
 from .quadrature import Chart, Rule, sobol

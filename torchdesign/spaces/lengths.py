@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..factors import Factors
-from ..tensors import distinct, identity
+from ..expressions.factors import Factors
+from ..runtime.tensors import distinct, identity
 from .arguments import takes_points
 from .base import MAX_LISTED, Space
 from .quadrature import Chart

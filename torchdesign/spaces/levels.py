@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError
-from ..factors import Factors
+from ..expressions.factors import Factors
+from ..runtime.tensors import as_tensor, indices
 from ..tables.labelled import as_frame, as_labelled, is_path, is_table
-from ..tensors import as_tensor, indices
 from .arguments import takes_points
 from .base import MAX_LISTED, Space, check_factors
 from .quadrature import cartesian

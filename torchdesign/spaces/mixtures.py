@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors import Factors
+from ..expressions.factors import Factors
 
 # Blends typed to two decimals, such as 0.33 three times, miss their total by this share.
 _TYPED = 0.015

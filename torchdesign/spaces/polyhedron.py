@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tensors import TINY, in_chunks, indices
+from ..runtime.tensors import TINY, in_chunks, indices
 
 # Keeps the system solvable while dependent normals are active; refinement removes its bias.
 _RIDGE = 1e-11

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..factors import Factors, default_names
-from ..tensors import distinct
+from ..expressions.factors import Factors, default_names
+from ..runtime.tensors import distinct
 from .arguments import takes_points
 from .base import MAX_LISTED, Space, check_factors
 from .quadrature import Chart, Rule, cartesian, product

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..tensors import CPU
+from ..runtime.tensors import CPU
 
 # For a Beta law whose shapes sum to more, the usual formula for the weights overflows.
 _MODERATE = 50

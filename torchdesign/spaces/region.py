@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..text.operations import Node
+from ..expressions.operations import Node
 
 
 class Region(NamedTuple):

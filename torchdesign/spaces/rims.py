@@ -7,7 +7,7 @@ the crack, and take it for a peak.
 import torch
 from torch import Tensor
 
-from ..tensors import indices
+from ..runtime.tensors import indices
 from .base import Space
 from .polyhedron import onto_faces
 

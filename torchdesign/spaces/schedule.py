@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import SpaceError, UntraceableError
-from ..factors import Sampling
-from ..tensors import as_count, as_number, as_tensor
+from ..expressions.factors import Sampling
+from ..runtime.tensors import as_count, as_number, as_tensor
 from .base import Space, check_space
 from .candidates import Candidates
 from .lengths import Lengths

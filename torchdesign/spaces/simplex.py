@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError
-from ..factors import Factors
+from ..expressions.algebra import add, fold, subtract
+from ..expressions.factors import Factors
+from ..runtime.tensors import EPSILON, TINY, as_count, as_number, distinct, identity
 from ..tables.labelled import as_ranges
-from ..tensors import EPSILON, TINY, as_count, as_number, distinct, identity
-from ..text.algebra import add, fold, subtract
 from .arguments import takes_points
 from .base import ON_FACE, Space, check_factors
 from .box import box_faces

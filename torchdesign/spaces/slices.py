@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import distinct
+from ..runtime.tensors import distinct
 from .arguments import takes_points
 from .base import MAX_LISTED, Space
 from .box import Box

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError, UntraceableError, listing
-from ..tensors import as_count, identity, in_chunks, indices
+from ..runtime.tensors import as_count, identity, in_chunks, indices
 from .arguments import takes_points
 from .base import Space
 from .polyhedron import section_step

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import SpaceError, UntraceableError
-from ..tensors import distinct, identity, in_chunks, indices
+from ..runtime.tensors import distinct, identity, in_chunks, indices
 from .arguments import takes_points
 from .base import MAX_LISTED, ON_FACE, Space
 from .box import box_faces

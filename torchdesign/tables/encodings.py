@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 
 from ..errors import InputError
-from ..text.spelling import fold
+from ..expressions.spelling import fold
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..tensors import as_tensor
-from ..text.spelling import fold
+from ..expressions.spelling import fold
+from ..runtime.tensors import as_tensor
 
 _LOW, _HIGH = ("low", "lower", "min", "minimum", "from"), ("high", "upper", "max", "maximum", "to")
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from ..text.spelling import as_float, clean
+from ..expressions.spelling import as_float, clean
 
 # Spaces and apostrophes can only separate thousands.
 _SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")

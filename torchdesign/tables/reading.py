@@ -12,7 +12,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import DesignWarning, InputError, listing, unknown_name
-from ..text.spelling import clean, fold, unescaped
+from ..expressions.spelling import clean, fold, unescaped
 from .encodings import decode
 from .numbers import readings
 from .workbook import Unsolved, visible_cells

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, listing, unknown_name
-from ..factors import Factors
-from ..tensors import as_tensor
-from ..text.spelling import as_float, clean, fold, unescaped
+from ..expressions.factors import Factors
+from ..expressions.spelling import as_float, clean, fold, unescaped
+from ..runtime.tensors import as_tensor
 from .encodings import other_reading
 from .labelled import as_frame, is_path, is_table
 from .numbers import decimal_mark, marks_shown, readings

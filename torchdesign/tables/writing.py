@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..text.spelling import clean, escaped
+from ..expressions.spelling import clean, escaped
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,65 @@
+"""Polyharmonic splines through values and, where they are known, gradients."""
+
+import itertools
+
+import numpy as np
+
+from ...runtime.tensors import EPSILON, TINY
+
+
+class Spline:
+    """The spline of kernel r^`power` (3 or 5) through `values` at (n, d) `nodes`.
+
+    Rows of the (n, d) `slopes` that are NaN are unknown. scipy's splines take no slopes.
+    """
+
+    def __init__(
+        self, nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray, power: int
+    ) -> None:
+        dim, known = nodes.shape[1], ~np.isnan(slopes).any(1)
+        self._nodes, self._sloped, self._power = nodes, nodes[known], power
+        terms = itertools.combinations_with_replacement(range(dim + 1), power // 2)
+        self._exponents = np.array([np.bincount(term, minlength=dim + 1)[1:] for term in terms])
+        rows = np.concatenate([self._basis(nodes), self._basis_slopes(self._sloped)])
+        count, tail = len(rows), len(self._exponents)
+        system = np.concatenate([rows, np.pad(rows[:, count:].T, ((0, 0), (0, tail)))])
+        data = np.concatenate([values, slopes[known].ravel(), np.zeros(tail)])
+        self._coefficients = np.linalg.lstsq(system, data, rcond=EPSILON)[0]
+        # Close nodes leave the system without digits. A small bump at each restores its value.
+        self._misses = values - rows[: len(nodes)] @ self._coefficients
+        apart = np.linalg.norm(nodes[:, None] - nodes, axis=2)
+        self._reach = apart[apart > 0].min(initial=1.0)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Return the (q,) values at (q, d) points."""
+        nearness = 1 - np.square((points[:, None] - self._nodes) / self._reach).sum(2)
+        return self._basis(points) @ self._coefficients + nearness.clip(0) ** 2 @ self._misses
+
+    def _basis(self, points: np.ndarray) -> np.ndarray:
+        """Return each node's kernel, its derivatives in each sloped node, and the monomials."""
+        kernel = np.linalg.norm(points[:, None] - self._nodes, axis=2) ** self._power
+        derivatives = -self._gradient(points[:, None] - self._sloped).reshape(len(points), -1)
+        return np.concatenate(
+            [kernel, derivatives, (points[:, None] ** self._exponents).prod(2)], 1
+        )
+
+    def _gradient(self, offsets: np.ndarray) -> np.ndarray:
+        return (
+            self._power
+            * np.linalg.norm(offsets, axis=2, keepdims=True) ** (self._power - 2)
+            * offsets
+        )
+
+    def _basis_slopes(self, points: np.ndarray) -> np.ndarray:
+        """Return the derivatives of `_basis`, with a row for each coordinate of each point."""
+        power, eye, offsets = self._power, np.eye(points.shape[1]), points[:, None] - self._sloped
+        radius = np.linalg.norm(offsets, axis=2)[..., None, None]
+        outer = offsets[..., None] * offsets[..., None, :] / radius.clip(min=TINY) ** 2
+        hessian = power * radius ** (power - 2) * (eye + (power - 2) * outer)
+        lowered = (self._exponents - eye[:, None]).clip(min=0)
+        blocks = [
+            self._gradient(points[:, None] - self._nodes).swapaxes(1, 2),
+            -hessian.swapaxes(1, 2).reshape(*points.shape, points.size),
+            self._exponents.T * (points[:, None, None] ** lowered).prod(3),
+        ]
+        return np.concatenate(blocks, 2).reshape(points.size, sum(b.shape[2] for b in blocks))

@@ -1,0 +1,1 @@
+"""Designs, their blocks and subjects, and their information."""

@@ -1,0 +1,1 @@
+"""Expressions and formulas, read without executing them; and the calling of users' functions."""

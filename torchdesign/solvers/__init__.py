@@ -1,0 +1,1 @@
+"""The best weights and the best run sheet for a problem."""

@@ -1,1 +1,0 @@
-"""Expressions and formulas, read without executing them."""
