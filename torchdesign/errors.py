@@ -30,6 +30,10 @@ class CrowdedError(InputError):
     """So many runs cannot obey the rules of a run sheet."""
 
 
+class ClashError(InputError):
+    """No weights were found that meet the limits."""
+
+
 class SpaceError(InputError):
     """A space is empty, badly stated, or of a kind that the method cannot use.
 
@@ -50,6 +54,10 @@ class ModelError(InputError):
     ...     print(type(error).__name__)
     ModelError
     """
+
+
+class UntestableError(InputError):
+    """A design leaves no degrees of freedom for the error of a test."""
 
 
 class OutOfTimeError(ModelError):

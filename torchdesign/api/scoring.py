@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,8 @@ from ..criteria import (
 from ..criteria.names import as_criterion
 from ..criteria.objectives.doubts import raw_units
 from ..criteria.objectives.problem import Particles
+from ..criteria.objectives.units import Unit
+from ..designs.blocks import plural
 from ..designs.design import Design
 from ..errors import DesignWarning, InputError, listing
 from ..report.claims import efficiency_sentence
@@ -32,14 +34,17 @@ from ..runtime import clock
 from ..runtime.clock import Clock
 from ..runtime.progress import Progress
 from ..runtime.tensors import as_count, as_flag, as_number, distinct, own_grad_mode
-from ..solvers.blocked.arguments import Plan, has_layout, read_sheet
-from ..solvers.blocked.solving import pose_plan, scored_sheet, without_proof
-from ..solvers.limits.solving import Request, scored_limited
-from ..solvers.limits.statements import LIMITS_APART, as_limits
-from ..solvers.weights.optimum import assess, solve_accurately
-from ..solvers.weights.posing import pose
+from ..solvers.answer import posed
+from ..solvers.limits.statements import Efficiency, Linear, as_limits
+from ..solvers.limits.weights import prices_at
+from ..solvers.problem.plan import Plan, has_layout, read_sheet
+from ..solvers.problem.request import Effort, Request
+from ..solvers.problem.rules import Rules
+from ..solvers.problem.task import Task
+from ..solvers.problem.uses import uses_of
+from ..solvers.sheets.crowding import apart_rule
+from ..solvers.solving import assess, following, optimal_weights, with_rule_for
 from ..solvers.weights.prior_rule import check_integral
-from ..solvers.weights.proving import with_proof
 from ..solvers.weights.tuning import Goal
 from ..spaces.base import Space, check_space
 from ..tables.labelled import is_table
@@ -53,53 +58,56 @@ _YARDSTICK = Goal(2e-7, is_yardstick=True)
 _LOOSE_YARDSTICK = 1e-4
 # Its share of the time, if the worst cases of the designs must be searched for afterwards.
 _YARDSTICK_TIME = 0.4
+# A design that was typed or saved may miss a limit by this share of its size.
+_TYPED = 1e-7
+
+
+class _Terms(NamedTuple):
+    """What designs are scored under."""
+
+    model: Any
+    space: Space
+    criterion: Criterion
+    effort: Effort
+    noise: float = 1.0
+    precision: Any = None
+    limits: tuple[Linear | Efficiency, ...] = ()
+    replicates: bool = True
 
 
 def _with_doubts(solution: Solution) -> Solution:
     """Warn of a rough integral or an unfinished search, and note the first on the solution."""
     solution = check_integral(solution)
     if solution.is_cut_short:
-        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=4)
+        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=6)
     return solution
 
 
 def _evaluations(
-    designs: list[Design],
-    model: Any,
-    space: Space,
-    criterion: Any,
-    seed: int,
-    noise: float = 1.0,
-    prove: bool | None = None,
-    precision: Any = None,
+    designs: list[Design], terms: _Terms, plan: Plan | None = None
 ) -> list[Evaluation]:
-    """Solve for the optimum once, and score each design against it."""
-    criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
-    used = [Particles(d.points, d.weights).keep(d.weights > 0) for d in designs]
-    scored = distinct(torch.cat([space.low[None][:0], *(d.points.cpu() for d in used)]))[0]
-    problem = clock.insist(
-        lambda: pose(
-            model,
-            space,
-            criterion,
-            runs=designs[0].runs,
-            scored=scored,
-            prove=prove,
-            precision=precision,
-        )
+    """Solve for the optimum once, and score each design against it. A `plan` is for one design."""
+    space = terms.space if plan is None else plan.space
+    request = Request(
+        terms.model,
+        space,
+        terms.criterion,
+        Unit(space),
+        Rules(space, terms.replicates, given=plan.layout.covariates if plan else ()),
+        designs[0].runs,
+        terms.limits,
+        precision=terms.precision,
+        plan=plan,
     )
-    share = _YARDSTICK_TIME if problem.objective.has_searched_cases else 1.0
-    with Progress(None) as watch, clock.within(share):
-        optimum = solve_accurately(problem, _YARDSTICK, generator, watch.show, tidy=False)
-        optimum = with_proof(optimum, _YARDSTICK, prove, generator, watch.show, tidy=False)
-    evaluations = []
-    for design, particles in zip(designs, used, strict=True):
-        particles = Particles(*map(problem.here, particles))
-        solution = assess(
-            particles, optimum, _YARDSTICK, generator, space.contains(particles.points)
-        )
-        evaluations.append(make_evaluation(design, _with_doubts(solution), criterion, noise))
-    if optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
+    scored = distinct(torch.cat([design.points[design.weights > 0].cpu() for design in designs]))[0]
+    task, optimum = clock.set_up(posed, request, terms.effort, scored), None
+    if plan is None or terms.limits:
+        share = _YARDSTICK_TIME if plan or task.problem.objective.has_searched_cases else 1.0
+        with Progress(None) as watch, clock.within(share):
+            optimum = optimal_weights(task, _YARDSTICK, terms.effort, watch.show, tidy=False)
+    task = following(task, optimum)
+    evaluations = [_evaluation(design, task, optimum, terms) for design in designs]
+    if plan is None and optimum is not None and optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
         warnings.warn(
             "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
             f"of {optimum.efficiency_bound:.4f}",
@@ -109,40 +117,53 @@ def _evaluations(
     return evaluations
 
 
-def _blocked_evaluation(
-    plan: Plan,
-    model: Any,
-    criterion: Any,
-    seed: int,
-    noise: float = 1.0,
-    prove: bool | None = None,
-    precision: Any = None,
-) -> Evaluation:
-    """Score a sheet against the best weights for its own layout."""
-    criterion, generator = as_criterion(criterion), np.random.default_rng(as_count(seed, "seed", 0))
-    problem = clock.insist(pose_plan, model, plan, criterion, precision, plan.points, prove)
-    solution, flaws = scored_sheet(problem, plan, _YARDSTICK.fine, generator)
-    solution = _with_doubts(solution)
-    design = Design(plan.points, space=plan.space).laid_out(plan.layout)
-    return make_evaluation(design, without_proof(solution, prove), criterion, noise, flaws)
-
-
-def _limited_evaluation(
-    design: Design, request: Request, seed: int, noise: float, prove: bool | None
-) -> Evaluation:
-    """Score a design against the best weights that meet the limits, and say which it breaks."""
-    generator = np.random.default_rng(as_count(seed, "seed", 0))
-    used = Particles(design.points, design.weights).keep(design.weights > 0)
-    solution, uses = scored_limited(request, used, _YARDSTICK, generator, prove)
-    solution = _with_doubts(solution)
-    broken = [
-        f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in uses if not u.is_met
-    ]
-    flaws = [
-        f"It breaks limits: {'; '.join(broken)}. The bound compares it with designs that meet them."
-    ]
-    report = make_evaluation(design, solution, request.criterion, noise, flaws * bool(broken))
+def _evaluation(design: Design, task: Task, optimum: Solution | None, terms: _Terms) -> Evaluation:
+    used = Particles(*map(task.problem.here, (design.points, design.weights))).keep(
+        design.weights > 0
+    )
+    plan, uses = task.request.plan, []
+    flaws = [] if plan is None else _loose_factors(plan)
+    if plan is not None:
+        task = with_rule_for(task, used, _YARDSTICK.fine)
+    if task.limits is not None and optimum is not None:
+        uses = uses_of(task, used, prices_at(task.limits, optimum), _TYPED)
+    if broken := [use for use in uses if not use.is_met]:
+        words = "; ".join(f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in broken)
+        flaws.append(
+            f"It breaks limits: {words}. The bound compares it with designs that meet them."
+        )
+    if (
+        design.runs
+        and not terms.replicates
+        and apart_rule(task).breaches(used.as_runs(design.runs)[None])
+    ):
+        flaws.append("It repeats runs; the bound is against sheets that do not.")
+    inside = task.problem.space.contains(used.points)
+    solution = assess(task, used, optimum, _YARDSTICK, terms.effort, inside)
+    solution = _with_doubts(replace(solution, strays=solution.strays or bool(flaws)))
+    report = make_evaluation(design, solution, terms.criterion, terms.noise, flaws)
     return replace(report, _uses=tuple(uses))
+
+
+def _loose_factors(plan: Plan) -> list[str]:
+    """Name the held factors that a sheet changes inside its blocks."""
+    flaws = []
+    for stratum in plan.layout.strata:
+        first = np.unique(stratum.codes, return_index=True)[1][stratum.codes]
+        varies = (plan.points != plan.points[first.tolist()]).any(0)
+        if names := [name for name in stratum.hold if varies[plan.space.factors.index(name)]]:
+            flaws.append(
+                f"It changes {listing(names)} inside some {plural(stratum.name)}; the bound is "
+                "against sheets that do not."
+            )
+    return flaws
+
+
+def _of_plan(plan: Plan, terms: _Terms) -> Evaluation:
+    """Score a sheet against the best weights for its own layout."""
+    return _evaluations([Design(plan.points, space=plan.space).laid_out(plan.layout)], terms, plan)[
+        0
+    ]
 
 
 def evaluate(
@@ -159,6 +180,7 @@ def evaluate(
     blocks: Any = None,
     covariates: Any = None,
     subject_to: Any = None,
+    replicates: bool = True,
 ) -> Evaluation:
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
@@ -168,7 +190,8 @@ def evaluate(
     own blocks, unless `blocks=[]`.
 
     An array of runs as `design` is (n, d). `model`, `space`, `criterion`, `time_limit`, `seed`,
-    `prove`, `prior_precision`, `blocks`, `covariates` and `subject_to` are as for `optimal_design`.
+    `prove`, `prior_precision`, `blocks`, `covariates`, `subject_to` and `replicates` are as for
+    `optimal_design`.
 
     >>> report = td.evaluate([-1, 0, 0, 1], "x + x^2", td.Box({"x": (-1, 1)}))
     >>> round(report.efficiency_bound, 3)
@@ -177,24 +200,25 @@ def evaluate(
     prove = prove if prove is None else as_flag(prove, "prove")
     if (noise := as_number(noise, "noise")) <= 0:
         raise InputError(f"noise is a standard deviation, and must be positive, not {noise}")
+    effort = Effort(_YARDSTICK.fine, as_count(seed, "seed", 0), prove=prove)
+    terms = _Terms(
+        model,
+        check_space(space),
+        as_criterion(criterion),
+        effort,
+        noise,
+        prior_precision,
+        tuple(as_limits(subject_to)),
+        as_flag(replicates, "replicates"),
+    )
     with own_grad_mode(), clock.running(Clock(time_limit)):
-        limits = as_limits(subject_to)
         if has_layout(design := design_of(design), blocks, covariates):
-            if limits:
-                raise InputError(LIMITS_APART)
-            plan = read_sheet(design, check_space(space), blocks, covariates)
-            return _blocked_evaluation(plan, model, criterion, seed, noise, prove, prior_precision)
+            return _of_plan(read_sheet(design, space, blocks, covariates), terms)
         design = read_design(design, space)
-        if prior_precision is not None and design.runs is None:
-            raise InputError("prior_precision needs a number of runs: evaluate design.round(runs)")
-        if limits:
-            request = Request(
-                model, space, as_criterion(criterion), limits, design.runs, None, prior_precision
-            )
-            return _limited_evaluation(design, request, seed, noise, prove)
-        return _evaluations([design], model, space, criterion, seed, noise, prove, prior_precision)[
-            0
-        ]
+        if design.runs is None and (prior_precision is not None or not replicates):
+            name = "prior_precision" if replicates else "replicates=False"
+            raise InputError(f"{name} needs a number of runs: evaluate design.round(runs)")
+        return _evaluations([design], terms)[0]
 
 
 def compare(
@@ -235,6 +259,7 @@ def compare(
             name if names.count(name) == 1 else f"{name} ({i + 1})": listed[i]
             for i, name in enumerate(names)
         }
+    effort = Effort(_YARDSTICK.fine, as_count(seed, "seed", 0))
     table: dict[Any, list[float]] = {}
     notes: dict[str, None] = {}
     in_units: dict[str, str] = {}
@@ -247,15 +272,12 @@ def compare(
         ]
         plain = [design for design in read if isinstance(design, Design)]
         for label, criterion in criteria.items():
+            terms = _Terms(model, space, as_criterion(criterion), effort)
             with clock.running(Clock(time_limit)) as timer:
-                scored = iter(_evaluations(plain, model, space, criterion, seed) if plain else ())
+                scored = iter(_evaluations(plain, terms) if plain else ())
                 table[label] = []
                 for name, design in zip(designs, read, strict=True):
-                    report = (
-                        _blocked_evaluation(design, model, criterion, seed)
-                        if isinstance(design, Plan)
-                        else next(scored)
-                    )
+                    report = _of_plan(design, terms) if isinstance(design, Plan) else next(scored)
                     table[label].append(report.efficiency_bound)
                     if report.efficiency_bound and report.explanation:
                         notes[f"{name}: {report.explanation}"] = None

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from ..criteria.objectives.problem import Problem
 from ..criteria.objectives.protocol import Expansion, Objective
+from ..criteria.objectives.units import Unit
 from ..criteria.objectives.whitening import ESTIMABLE
 from ..errors import SolverError, UntraceableError
 from ..runtime.tensors import EPSILON, identity
 from ..spaces.search.maximizer import Maximum, Method
 from ..spaces.search.multistart import find_peaks
 from ..spaces.search.peaks import Peaks
+from .proof.listed import Caps, listed_proof
 from .proof.proof import Proof, Prover
 
 # Rounding in H, relative to its size, and in a log information.
@@ -47,6 +49,9 @@ class Certificate:
     proof: Proof | None = None
     slack: float = 0.0
     unproved: str = ""
+    #: Whether `highest` bounds the sensitivity of each point, and not only its mean over a sheet.
+    is_for_points: bool = True
+    caps: Caps | None = None
 
     @classmethod
     def of(
@@ -74,7 +79,7 @@ class Certificate:
 
     def tested_at(self, points: Tensor) -> "Certificate":
         """Return this certificate or, if one of the feasible `points` refutes it, a looser one."""
-        if len(points) == 0:
+        if len(points) == 0 or not self.is_for_points:
             return self
         highest = Peaks(points, self.sensitivity(points)).highest(self.problem.size)
         if highest.values[0] <= self.highest * (
@@ -91,6 +96,8 @@ class Certificate:
         """
         nothing = self.problem.missed[:0]
         try:
+            if self.problem.objective.limits or self.caps or type(self.problem.unit) is not Unit:
+                return replace(self, proof=self._listed_proof(), slack=slack), nothing
             proof, peaks = Prover(self.problem, insist)(
                 self.gradient, self.matrix, self.highest, slack
             )
@@ -101,6 +108,14 @@ class Certificate:
         return replace(
             self, proof=proof, slack=slack, highest=float(peaks.values[0]) * (1 + _ACCURACY)
         ), peaks.points
+
+    def _listed_proof(self) -> Proof:
+        problem = self.problem
+        points = problem.space.listed_points() if self.caps is None else self.caps.points
+        if points is None:
+            cause = "under limits" if problem.objective.limits else "with groups"
+            raise UntraceableError(f"{cause} the bound rests on a search")
+        return listed_proof(problem, problem.here(points), self.gradient, self.matrix, self.caps)
 
     def efficiency(self, level: float, margin: float) -> float:
         """Return the bound for a design whose log information is `level`, give or take `margin`.

@@ -60,7 +60,7 @@ class SensitivitySearch:
         self.lattice = _Sites(
             problem, space.lattice_points(self.most, generator) if listed is None else listed
         )
-        terrain = terrain_of(problem.objective.bases, problem.cost)
+        terrain = terrain_of(problem.objective.bases, problem.cost, problem.unit)
         self._maximizer = Maximizer(space, self.lattice.points, generator, terrain)
 
     @functools.cached_property
@@ -68,7 +68,8 @@ class SensitivitySearch:
         """The anchors, which already crowd around the model's narrow features."""
         shared = self.problem.regression.anchors
         zoomed = [basis.anchors[len(shared) :] for basis in self.problem.objective.bases]
-        points = torch.cat([shared, *zoomed, self.problem.missed])
+        points = self.problem.unit.covering(torch.cat([shared, *zoomed]))
+        points = torch.cat([points, self.problem.missed])
         return _Sites(self.problem, points[self.problem.space.contains(points)])
 
     def maximum(
@@ -86,3 +87,9 @@ class SensitivitySearch:
         known = known if self.is_complete else Peaks.joined(self.scattered(gradient), known)
         support = torch.cat([support, self.problem.missed])
         return self._maximizer(function, known, support, accuracy, thorough=thorough, enough=enough)
+
+    def refuse_pole(self, point: Tensor) -> None:
+        """Refuse a model that is infinite at or beside one of the runs of this unit."""
+        for run in self.problem.unit.runs(point[None])[0]:
+            for basis in self.problem.objective.bases:
+                basis.refuse_pole(run)

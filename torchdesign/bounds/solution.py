@@ -27,6 +27,8 @@ class Solution:
     strays: bool = False
     #: A notable change of `level` under a finer rule for the prior; NaN if time ran out to check.
     integration_error: float = 0.0
+    #: What the proof gave for this design, if that has been put in other terms since.
+    proved_before: float | None = None
 
     @classmethod
     def of(
@@ -66,6 +68,8 @@ class Solution:
         proof = self.certificate.proof
         if proof is None or self.level == -math.inf:
             return 0.0
+        if self.proved_before is not None:
+            return min(self.proved_before, self.efficiency_bound)
         try:
             return min(proof.efficiency(self.design), self.efficiency_bound)
         except UntraceableError:

@@ -40,8 +40,6 @@ class Criterion:
     meaning = "information"
     #: Whether a larger `value` is better.
     maximized = True
-    #: Whether `value` is a worst case over the space or over parameters.
-    takes_worst_case = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -17,7 +17,7 @@ class Bayesian(Composite):
     a statsmodels fit or a pair (mean, covariance); or a table of draws with an optional `weight`
     column. Other parameters keep their guessed values.
 
-    `criterion` is any plain one but G. A table of k draws is (k, j), with a column for each of j
+    `criterion` is any plain one. A table of k draws is (k, j), with a column for each of j
     parameters.
 
     >>> curve = td.Nonlinear("top*x/(half + x)", {"top": 1, "half": 2})

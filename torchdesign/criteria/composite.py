@@ -7,7 +7,6 @@ from .base import Classical, Criterion
 from .names import as_criterion
 from .objectives.protocol import Objective
 from .objectives.whitening import Basis
-from .prediction import GOptimality
 
 
 class Composite(Classical):
@@ -24,10 +23,5 @@ def inner_criterion(criterion: Any, wrapper: str) -> Criterion:
         raise InputError(
             f"{type(inner).__name__} cannot stand inside {wrapper}. Wrap the plain criteria, and "
             "combine the results with Compound"
-        )
-    if isinstance(inner, GOptimality):
-        raise InputError(
-            f"G cannot stand inside {wrapper}: that would search the space anew for every "
-            "parameter value. Use I, the average prediction variance"
         )
     return inner

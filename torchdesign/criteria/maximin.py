@@ -19,7 +19,7 @@ class Maximin(Composite):
     With `standardized`, optimise the worst efficiency against each parameter value's own optimum,
     which keeps the values that are hard for every design from deciding the answer.
 
-    `criterion` is any plain one but G.
+    `criterion` is any plain one.
 
     >>> curve = td.Nonlinear("top*x/(half + x)", {"top": 1, "half": 2})
     >>> doses = td.Box({"x": (0, 10)})
@@ -27,8 +27,6 @@ class Maximin(Composite):
     >>> [round(case["half"], 3) for case in result.worst_parameters]
     [3.0]
     """
-
-    takes_worst_case = True
 
     def __init__(
         self, criterion: Any, ranges: Mapping[str, Sequence[float]], standardized: bool = False

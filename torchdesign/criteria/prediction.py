@@ -39,7 +39,6 @@ class GOptimality(Classical):
     """
 
     name, meaning, maximized = "G", "largest prediction variance", False
-    takes_worst_case = True
 
     def make_objective(self, basis: Basis) -> Objective:
         return LargestVariance(basis)

@@ -23,6 +23,8 @@ _COUNTS = re.compile(
     r"|participants|animals|units|samples|obs|observations|trials)"
     r"|n|n_?i|counts?|freq|frequency|sample\W?_?size"
 )
+# Headers that may hold weights, if their column sums to 1.
+_SHARES = re.compile(r"w|wt|(weight|proportion|share|fraction)s?|p|prob|probability|mass")
 
 
 def read_weights(table: Table, header: str, rows: Sequence[int] | None) -> Tensor | None:
@@ -57,6 +59,13 @@ def warn_of_counts(table: Table, factors: Factors, points: Tensor) -> None:
         read.add("subjects")
     for position, header in enumerate(table.headers):
         word = fold(header)
+        if word not in read and _SHARES.fullmatch(word) and _holds_shares(table, position):
+            warnings.warn(
+                f"each row is read as one run, and the column {header!r} is ignored. If it holds "
+                "design weights, name it 'weight'; if not, rename it",
+                DesignWarning,
+                stacklevel=3,
+            )
         if word in read or not (_RUNS.fullmatch(word) or _COUNTS.fullmatch(word)):
             continue
         is_summary = _RUNS.fullmatch(word) or len(distinct(points)[0]) == len(points)
@@ -67,6 +76,12 @@ def warn_of_counts(table: Table, factors: Factors, points: Tensor) -> None:
                 DesignWarning,
                 stacklevel=3,
             )
+
+
+def _holds_shares(table: Table, position: int) -> bool:
+    values = table.numbers_or_nan(position)
+    is_whole = math.isclose(float(values.sum()), 1, abs_tol=_WEIGHT_SUM_SLACK)
+    return is_whole and len(values) > 1 and bool((values >= 0).all())
 
 
 def _holds_counts(table: Table, position: int) -> bool:

@@ -29,7 +29,11 @@ class Blocks:
     With neither, `evaluate` reads the sheet's column `name`.
 
     The factors in `hold` are set once for each block. `ratio` is the variance between blocks over
-    that between runs; `math.inf` makes the blocks fixed.
+    that between runs; `math.inf` makes the blocks fixed. The value is averaged over a list of
+    ratios.
+
+    A `size` for each block leaves their number to `runs`, a `Budget` or `fewest_runs`. Each block
+    adds its `cost` to that of the runs under a `Budget`.
 
     >>> space, days = td.Levels({"a": [-1, 1], "b": [-1, 1]}), td.Blocks(2, name="day")
     >>> td.optimal_design("a + b", space, runs=4, blocks=days).to_frame().shape
@@ -42,8 +46,10 @@ class Blocks:
         *,
         labels: Iterable[Any] | None = None,
         hold: str | Iterable[str] = (),
-        ratio: float = 1.0,
+        ratio: float | Iterable[float] = 1.0,
         name: str = "block",
+        size: int | None = None,
+        cost: float = 0,
     ) -> None:
         if not isinstance(name, str) or not clean(name):
             raise InputError(f"the name of the blocks must be text that is not empty, not {name!r}")
@@ -51,11 +57,19 @@ class Blocks:
             raise InputError(
                 "give the blocks as a count, as sizes or as labels, but not in two ways"
             )
-        self.name, self.ratio = name, _read_ratio(ratio)
+        if size is not None and (labels is not None or _is_list(blocks)):
+            raise InputError("sizes or labels say how large each block is, so leave out size=")
+        #: All the ratios, and the largest, for which a report gives its standard errors.
+        self.ratios = _read_ratios(ratio)
+        self.name, self.ratio = name, max(self.ratios)
+        self.size = None if size is None else as_count(size, "the size of a block")
+        self.cost = as_number(cost, "the cost of a block")
+        if self.cost < 0:
+            raise InputError(f"the cost of a block cannot be negative, as {cost} is")
         self.hold = tuple(dict.fromkeys([hold] if isinstance(hold, str) else _listed(hold, "hold")))
         self.labels = None if labels is None else _read_labels(labels, name)
         self.blocks: int | tuple[int, ...] | None = None
-        if isinstance(blocks, Iterable) and getattr(blocks, "shape", None) != ():
+        if _is_list(blocks):
             sizes = _listed(blocks, "the sizes of the blocks")
             self.blocks = tuple(as_count(size, "the size of a block") for size in sizes)
             as_count(len(sizes), "the number of blocks")
@@ -67,7 +81,9 @@ class Blocks:
         """The number of runs, if the sizes or the labels give it."""
         if self.labels is not None:
             return len(self.labels)
-        return sum(self.blocks) if isinstance(self.blocks, tuple) else None
+        if isinstance(self.blocks, tuple):
+            return sum(self.blocks)
+        return self.blocks and self.size and self.blocks * self.size
 
     def stratum(self, runs: int, first: int = 1) -> "Stratum":
         """Return these blocks for so many runs, numbered from `first` unless they have labels."""
@@ -75,12 +91,30 @@ class Blocks:
             raise InputError(f"the {plural(self.name)} hold {self.runs} runs, but there are {runs}")
         if self.labels is not None:
             return self.labelled(self.labels)
-        if self.blocks is None:
+        sizes = self._sizes(runs)
+        return self.labelled(np.arange(first, first + len(sizes)).repeat(sizes).tolist())
+
+    @property
+    def is_described(self) -> bool:
+        """Whether a count, a size or labels say which runs share a block."""
+        return not (self.blocks is None and self.labels is None and self.size is None)
+
+    def _sizes(self, runs: int) -> tuple[int, ...]:
+        if isinstance(self.blocks, tuple):
+            return self.blocks
+        if self.blocks is not None:
+            return self._equal(self.blocks, runs)
+        if self.size is None:
             raise InputError(
                 f"nothing says which runs share a {self.name}: give Blocks a count, sizes or labels"
             )
-        sizes = self.blocks if isinstance(self.blocks, tuple) else self._equal(self.blocks, runs)
-        return self.labelled(np.arange(first, first + len(sizes)).repeat(sizes).tolist())
+        if rest := runs % self.size:
+            choices = [n for n in (runs - rest, runs - rest + self.size) if n]
+            raise InputError(
+                f"{runs} runs do not fill {plural(self.name)} of {self.size}: take "
+                f"{' or '.join(map(str, choices))} runs, or list the sizes"
+            )
+        return (self.size,) * (runs // self.size)
 
     def _equal(self, count: int, runs: int) -> tuple[int, ...]:
         size, rest = divmod(runs, count)
@@ -96,11 +130,14 @@ class Blocks:
 
     def labelled(self, labels: Iterable[int | str]) -> "Stratum":
         """Return these blocks for runs that have such `labels`."""
-        return Stratum(self.name, tuple(labels), self.hold, self.ratio)
+        return Stratum(self.name, tuple(labels), self.hold, self.ratio, self.ratios[:-1])
 
     def __repr__(self) -> str:
         given = repr(self.blocks) if self.labels is None else f"labels={list(self.labels)!r}"
-        return f"Blocks({given}, hold={list(self.hold)!r}, ratio={self.ratio}, name={self.name!r})"
+        ratio = list(self.ratios) if self.ratios[1:] else self.ratio
+        options = {"hold": list(self.hold), "ratio": ratio, "name": self.name}
+        options |= {key: value for key in ("size", "cost") if (value := getattr(self, key))}
+        return f"Blocks({given}, {', '.join(f'{key}={v!r}' for key, v in options.items())})"
 
 
 @dataclass(frozen=True)
@@ -111,6 +148,13 @@ class Stratum:
     labels: tuple[int | str, ...]
     hold: tuple[str, ...]
     ratio: float
+    #: Any smaller ratios, over which and `ratio` a criterion is averaged.
+    other_ratios: tuple[float, ...] = ()
+
+    @property
+    def ratios(self) -> tuple[float, ...]:
+        """All the variance ratios, in rising order."""
+        return (*self.other_ratios, self.ratio)
 
     @property
     def codes(self) -> np.ndarray:
@@ -130,7 +174,8 @@ class Stratum:
 
     def described(self) -> str:
         """Return "6 batches (ratio 1)"."""
-        kind = "fixed" if self.is_fixed else f"ratio {self.ratio:g}"
+        noun = "ratios" if self.other_ratios else "ratio"
+        kind = "fixed" if self.is_fixed else f"{noun} {listing(f'{r:g}' for r in self.ratios)}"
         return f"{self.count} {plural(self.name) if self.count > 1 else self.name} ({kind})"
 
     def indicators(self) -> np.ndarray:
@@ -240,6 +285,8 @@ def strata_in(
             given.labelled(labels[row] for row in rows or range(len(labels))) if labels else None
         )
         count = len(given.blocks) if isinstance(given.blocks, tuple) else given.blocks
+        if given.size is not None and labels:
+            count = len(rows or labels) // given.size
         for outer in filter(None, found[::-1]):
             # Subplots are often numbered afresh in each whole plot, which their count gives away.
             if stratum is not None and stratum.count != count:
@@ -262,6 +309,23 @@ def _listed(given: Any, what: str) -> list[Any]:
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         raise InputError(f"{what} must be a list, not {given!r}")
     return given.tolist() if hasattr(given, "tolist") else list(given)
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and getattr(given, "shape", None) != ()
+
+
+def _read_ratios(given: Any) -> tuple[float, ...]:
+    is_list = _is_list(given) and not isinstance(given, str)
+    ratios = sorted(map(_read_ratio, _listed(given, "ratio") if is_list else [given]))
+    if not ratios:
+        raise InputError("ratio must be a number, or a list of at least one")
+    if ratios[-1] == math.inf > ratios[0]:
+        raise InputError(
+            "fixed blocks leave parameters out of M, so their value cannot be averaged with that "
+            "of random blocks: give a large finite ratio in place of math.inf"
+        )
+    return tuple(ratios)
 
 
 def _read_ratio(ratio: Any) -> float:

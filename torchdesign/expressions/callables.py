@@ -84,7 +84,7 @@ def inherit(kind: type, members: Mapping[str, Any]) -> None:
 
 
 def _is_ours(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] == __package__
+    return kind.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 class Fallbacks:

@@ -131,6 +131,18 @@ class Model(nn.Module):
         """Say whether f differs from the gradient of the mean, as it does unless the noise is 1."""
         return False
 
+    def has_varying_noise(self) -> bool:
+        """Say whether the weight of a run depends on its settings or on its mean."""
+        return False
+
+    def predictor(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the vectors as two factors: (k, n, r, m) gradients, and (k, n, r) root weights.
+
+        The gradient is that of the linear predictor or the mean, to which blocks add their effects.
+        """
+        vectors = self.vectors_at(points, values)
+        return vectors, torch.ones_like(vectors[..., 0])
+
     def has_known_noise(self) -> bool:
         """Say whether the mean fixes the variance, as for counts and proportions."""
         return False

@@ -30,3 +30,10 @@ class Derived(Model):
 
     def is_weighted(self) -> bool:
         return self.whole.is_weighted()
+
+
+class Predictor(Derived):
+    """The gradient of what a block's effect is added to, without the weight of each run."""
+
+    def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+        return self.whole.predictor(points, values)[0]

@@ -140,7 +140,21 @@ class GLM(Model):
     def has_known_noise(self) -> bool:
         return FAMILIES[self.family].power == 1
 
+    def has_varying_noise(self) -> bool:
+        return self.is_weighted()
+
+    def predictor(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not self.has_varying_noise():
+            return super().predictor(points, values)
+        vectors, scales = self._factored(points, values, mean=False)
+        return vectors.expand(len(scales), -1, -1, -1), scales
+
     def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
+        vectors, scales = self._factored(points, values, mean)
+        return scales[..., None] * vectors
+
+    def _factored(self, points: Tensor, values: Tensor | None, mean: bool) -> tuple[Tensor, Tensor]:
+        """Return the (n, r, m) vectors of the basis, and the (k, n, r) factors on them."""
         if self.basis is None:
             raise ModelError("a basis given as text needs a space: pass Formula(text, space)")
         points = points if points.is_floating_point() else points.double()
@@ -164,7 +178,7 @@ class GLM(Model):
                 log_weight = log_weight - link.log_complement(eta) / 2
         if self._output is not None:
             vectors = as_features(self._output(points), points)
-        return log_weight.exp()[..., None] * vectors
+        return vectors, log_weight.exp()
 
     def trees(self, space: Space) -> list[list[Node]]:
         assert self.basis is not None

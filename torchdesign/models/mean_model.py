@@ -118,6 +118,29 @@ class MeanModel(Model):
     def has_known_noise(self) -> bool:
         return FAMILIES[self.family].power == 1
 
+    def has_varying_noise(self) -> bool:
+        is_constant = self._variance is None or self._variance.is_constant
+        return FAMILIES[self.family].power > 0 or not is_constant
+
+    def predictor(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not self.has_varying_noise():
+            return super().predictor(points, values)
+        if self._decorrelator is not None:
+            raise ModelError(
+                "the effects of blocks are not defined for responses that are correlated and have "
+                "a varying noise too: drop the covariance, or give the blocks ratio=0"
+            )
+        points, values = guarded(points), (self.nominal[None] if values is None else values)
+        response, gradient = self.means_at(points, values.to(points))
+        flat, (rows, theta) = response.flatten(0, 1), _paired(points, values.to(points))
+        deviation = FAMILIES[self.family].deviation(flat) if FAMILIES[self.family].power else 1.0
+        if self._variance is not None:
+            named = means.Parameters(zip(self.parameter_names, theta, strict=True))
+            deviation = deviation * self._variance(rows, named, flat).sqrt()
+        # A variance that has rounded to zero belongs to a mean that no longer moves.
+        scales = (torch.ones_like(flat) / deviation).nan_to_num(0.0, 0.0, 0.0)
+        return gradient, scales.view(response.shape)
+
     def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
         assert self.factors is not None
         points = check_points(points, self.factors)

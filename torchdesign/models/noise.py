@@ -15,6 +15,7 @@ from ..expressions.labelled_levels import by_levels, named_columns, named_points
 from ..expressions.names import in_order
 from ..expressions.operations import Node
 from ..expressions.tracing.trace import trace
+from ..expressions.trees import variables
 from ..runtime.tensors import as_tensor
 from ..tables.labelled import as_labelled_matrix
 from .means import Parameters
@@ -40,6 +41,10 @@ class Variance:
         else:
             self._form = as_tensor(source, "the variance").flatten()
         self._factors, self._fallbacks = factors, Fallbacks()
+        #: Whether it is seen to be the same in every run.
+        self.is_constant = isinstance(self._form, Tensor) or (
+            isinstance(self._form, Expression) and variables(self._form.tree) <= set(names)
+        )
 
     def __call__(self, points: Tensor, theta: Mapping[str, Tensor], mean: Tensor) -> Tensor:
         """Return the (n, r) variances."""

@@ -10,7 +10,7 @@ from ..criteria.base import Criterion
 from ..criteria.maximin import Maximin
 from ..errors import DesignWarning, UntraceableError
 from ..models.base import Model
-from ..solvers.limits.uses import Use
+from ..solvers.problem.uses import Use
 from ..spaces.search.maximizer import Method
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def _percent(bound: float) -> str:
 def value_text(value: float, criterion: Criterion, solution: Solution) -> str:
     """Write a value with its meaning. M is a mean over the runs, whatever their number."""
     is_ratio = isinstance(criterion, Maximin) and criterion.standardized
-    unit = solution.problem.space.factors.run_noun.removesuffix("s")
+    unit = solution.problem.regression.space.factors.run_noun.removesuffix("s")
     scale = "" if is_ratio else f", scaled to one {unit}"
     return f"{value:.7g} ({criterion.meaning}{scale}){_value_caveat(solution)}"
 
@@ -97,7 +97,7 @@ def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None 
         percent = _percent(solution.proved_bound)
         sentence = f"The design is proved to be at least {percent} efficient{rule}."
     if (runs is not None or limit) and 0 < bound < 0.9999:
-        limit = limit or f"{runs} {solution.problem.space.factors.run_noun}"
+        limit = limit or f"{runs} {solution.problem.regression.space.factors.run_noun}"
         yardstick = solution.certificate.problem.yardstick
         sentence += f" That is against {yardstick}; {limit} may be unable to reach 100%."
     return sentence
@@ -105,7 +105,6 @@ def efficiency_sentence(solution: Solution, runs: int | None, limit: str | None 
 
 def used_noise(noise: float, model: Model) -> float:
     """Return the factor on the standard errors, and warn if the model has a noise already."""
-    model = getattr(model, "whole", model)
     if noise == 1 or not model.has_known_noise():
         return noise
     if model.has_residuals:
@@ -157,8 +156,7 @@ class Claims:
     @property
     def model(self) -> Model:
         """The model, as it was bound to the space."""
-        model = self._solution.problem.regression.model
-        return getattr(model, "whole", model)
+        return self._solution.problem.regression.model
 
     @property
     def proved_bound(self) -> float:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.solution import Solution
+from ..criteria.objectives.correlation import weighted
 from ..criteria.objectives.leaf import pseudo_inverse_root, singular_tolerance
 from ..criteria.objectives.regression import Regression
 from ..criteria.objectives.whitening import Basis, misses
@@ -41,9 +42,9 @@ class Estimates:
         is_averaged: bool = False,
     ) -> None:
         regression = solution.problem.regression
-        self._design, self._units, self.guess = solution.design, units, regression.model.nominal
+        self._units, self.guess = units, regression.model.nominal
+        self._design, self._weighing = solution.design, solution.problem.weighing(solution.design)
         self._deviation = math.sqrt(variance)
-        self._weighted = functools.partial(solution.problem.weighted, weights=self._design.weights)
         #: The user's parameters are this matrix times the coded ones, unless they are the same.
         self._coding: Tensor | None = None
         regression = replace(regression, prior=None) if from_data else regression
@@ -78,6 +79,9 @@ class Estimates:
         directions = (rows / lengths).masked_fill(self.lost[:, None], torch.nan)
         self.correlations = (directions @ directions.T).clamp(-1, 1)
 
+    def _weighted(self, features: Tensor) -> Tensor:
+        return weighted([self.basis], self._design.points, features, self._weighing)
+
     def _recoded(self, regression: Regression, coding: Coding) -> Regression:
         """Make the coded model the model. Converting a covariance instead would lose digits."""
         if coding.matrix is None:
@@ -93,19 +97,18 @@ class Estimates:
             prior=prior and (lambda model, names: prior(model, names).to(matrix) @ matrix),
         )
 
-    def if_effect(
-        self, positions: list[int], sizes: np.ndarray, keeps_average: bool = False
-    ) -> "Estimates":
+    def if_effect(self, positions: list[int], sizes: np.ndarray, pivot: float = 0) -> "Estimates":
         """Return the estimates if these parameters have these `sizes`, and not their guesses.
 
-        The mean at a factor's baseline stays as guessed, or else its average over the levels.
+        The `pivot` says which mean stays as guessed: 0 for that at a factor's baseline, 1 for its
+        average over the levels, and 2 for that at the second of two levels.
         """
         if self._coded_guess is None:
             return self
         averaging = self._averaging
         chosen = [self.basis.kept[position] for position in positions]
         unit = identity(len(averaging), averaging)
-        directions = (torch.linalg.inv(averaging) if keeps_average else unit)[:, chosen]
+        directions = unit.lerp(torch.linalg.inv(averaging), pivot)[:, chosen]
         guess = self._coded_guess.to(averaging)
         wanted = guess.new_tensor(sizes) - (averaging @ guess)[chosen]
         values = guess + directions @ torch.linalg.solve(averaging[chosen] @ directions, wanted)
@@ -160,8 +163,8 @@ class Estimates:
         extra = [i for i, name in enumerate(names) if find_name(name, self.basis.all_names) is None]
         larger = larger if self._units is None else larger.rescaled(self._units)
         omitted = larger(points)[:, extra]
-        own = self._weighted(self.basis.features(points)[0])[:, 0] @ self._root[0]
-        table = self._rows @ own.T @ self._weighted(omitted[:, None])[:, 0]
+        own = self._weighted(self.basis.features(points))[0, :, 0] @ self._root[0]
+        table = self._rows @ own.T @ self._weighted(omitted[None, :, None])[0, :, 0]
         dust = _ROUNDING * self._rows.norm(dim=1, keepdim=True) * omitted.abs().amax(0)
         table = table.masked_fill(table.abs() <= dust, 0).masked_fill(self.lost[:, None], torch.nan)
         return table, [names[i] for i in extra]

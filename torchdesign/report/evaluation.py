@@ -15,7 +15,7 @@ from ..models.base import Units
 from ..models.formula import Formula
 from ..models.terms import Terms
 from ..runtime.tensors import own_grad_mode
-from ..solvers.limits.uses import Use
+from ..solvers.problem.uses import Use
 from ..spaces.base import Space
 from ..tables.markup import html_page, html_table, text_table
 from .claims import Claims, efficiency_sentence, used_noise, value_text
@@ -331,7 +331,10 @@ def make_evaluation(
 def report_on(result: Result, noise: float) -> Evaluation:
     """Return the report on a result's runs, old and new, without solving again."""
     solution = result._solution
-    everything = replace(solution, design=solution.problem.all_runs(solution.design))
+    problem = solution.problem
+    everything = replace(
+        solution, problem=problem.of_runs(), design=problem.all_runs(solution.design)
+    )
     return Evaluation(
         result.combined,
         result.value,

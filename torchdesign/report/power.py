@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..designs.blocks import plural
-from ..errors import DesignWarning, InputError, ModelError, listing
+from ..errors import DesignWarning, InputError, ModelError, UntestableError, listing
 from ..expressions.names import in_order
 from ..runtime.tensors import as_number, as_tensor
 from ..tables.labelled import as_labelled
@@ -23,12 +23,14 @@ _MOST_DIFFERENCES = 128
 class _Test(NamedTuple):
     """The `positions` of the parameters tested together, and their `sizes` under the effect.
 
-    With (c, p) `differences`, there is one size, which the least favourable of them has.
+    With (c, p) `differences`, there is one size, which the least favourable of them has. Without,
+    the least favourable of some `pivots` counts; see `Estimates.if_effect`.
     """
 
     positions: list[int]
     sizes: np.ndarray
     differences: np.ndarray | None = None
+    pivots: tuple[int, ...] = (0,)
 
 
 def powers(
@@ -45,7 +47,7 @@ def powers(
     tests = _read_effects(effects, estimates)
     tested = [position for test in tests.values() for position in test.positions]
     if errors is not None and all(errors[position][1] < 1 for position in tested):
-        raise InputError(
+        raise UntestableError(
             f"the design has no {_spare(errors[tested[0]][0])}, so no test is possible"
         )
     found = {}
@@ -85,10 +87,11 @@ def _spare(source: str) -> str:
 
 def _noncentrality(estimates: Estimates, test: _Test) -> float:
     """Return b' C^-1 b for the effect b, with the covariance C that holds if the effect is true."""
-    positions, sizes, differences = test
+    positions, sizes, differences, pivots = test
     if differences is None:
-        return _squared_distance(estimates.if_effect(positions, sizes), positions, sizes)
-    null = estimates.if_effect(positions, np.zeros(len(positions)), keeps_average=True)
+        cases = (estimates.if_effect(positions, sizes, pivot) for pivot in pivots)
+        return min(_squared_distance(case, positions, sizes) for case in cases)
+    null = estimates.if_effect(positions, np.zeros(len(positions)), pivot=1)
     if (covariance := _covariance(null, positions)) is None:
         return 0.0
     slopes = differences @ covariance
@@ -98,7 +101,7 @@ def _noncentrality(estimates: Estimates, test: _Test) -> float:
     # Of all effects in which one difference has the size, these are the hardest to find.
     hardest = (sizes[0] * slopes / variances[:, None])[np.argsort(-variances)[:_MOST_DIFFERENCES]]
     return min(
-        _squared_distance(estimates.if_effect(positions, b, keeps_average=True), positions, b)
+        _squared_distance(estimates.if_effect(positions, b, pivot=1), positions, b)
         for b in (*hardest, *-hardest)
     )
 
@@ -171,6 +174,10 @@ def _test_of_term(label: Any, given: Any, estimates: Estimates) -> _Test:
     if (by_name := as_labelled(given)) is not None:
         given = _in_order(by_name, names)
     sizes = as_tensor(given, f"the effects of {label}").flatten().numpy()
+    if len(whole) == len(sizes) == 1 and by_name is None:
+        # The name of a factor with two levels does not say which of them is the control.
+        is_single = len(basis.model.term_shapes(whole)[0]) == 1
+        return _Test(positions, sizes, pivots=(0, 2) if is_single else (1,))
     if len(sizes) == len(positions):
         return _Test(positions, sizes)
     if len(sizes) != 1:

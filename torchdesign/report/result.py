@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..bounds.solution import Solution
 from ..criteria.base import Criterion
+from ..criteria.objectives.units import OptionalRun, SharedSettings
 from ..designs.blocks import Layout
 from ..designs.design import Design, as_design, spare_name
 from ..errors import InputError, listing
 from ..runtime.progress import History, Progress
 from ..runtime.tensors import as_flag, own_grad_mode
-from ..solvers.limits.uses import Use
+from ..solvers.problem.uses import Use
 from ..spaces.base import Space
 from ..tables.writing import save_frame
 from .claims import Claims, efficiency_sentence, value_text
@@ -55,12 +56,11 @@ class Result(Claims):
     _uses: tuple[Use, ...] = field(default=(), repr=False)
     _rounding: list[str] = field(default_factory=list, repr=False)
     _max_points: int | None = field(default=None, repr=False)
-    _space: Space | None = field(default=None, repr=False, compare=False)
 
     @property
     def space(self) -> Space:
         """The space that was searched."""
-        return self._space or self._solution.problem.space
+        return self._solution.problem.regression.space
 
     @property
     def combined(self) -> Design:
@@ -99,6 +99,7 @@ class Result(Claims):
         """Return the (n,) sensitivity behind the bound, at points or rows of a frame.
 
         Its maximum over the space is 1 / `efficiency_bound`, so at an optimum it is at most 1.
+        With `replicates=False`, that holds for its mean over the highest points, one for each run.
         """
         if self.design.layout:
             raise InputError(
@@ -108,9 +109,9 @@ class Result(Claims):
         solution, certificate = self._solution, self._solution.certificate
         with own_grad_mode():
             where = solution.problem.here(as_design(points, solution.problem.space).points)
-            # Under a budget, a last column says that these runs are taken.
-            extra = (0, certificate.problem.space.dim - where.shape[1])
-            values = certificate.sensitivity(torch.nn.functional.pad(where, extra, value=1.0))
+            if isinstance(certificate.problem.unit, OptionalRun):
+                where = certificate.problem.unit.holding(where)
+            values = certificate.sensitivity(where)
         return values / certificate.highest * math.exp(min(certificate.upper - solution.level, 700))
 
     def _summary(self) -> list[str]:
@@ -134,7 +135,7 @@ class Result(Claims):
             f"Value{together}: {value_text(self.value, criterion, self._solution)}",
         ]
         limit = self._max_points and f"{self._max_points} {point}{'s' * (self._max_points > 1)}"
-        limit = "one setting" if self._space else limit
+        limit = "one setting" if isinstance(self._solution.problem.unit, SharedSettings) else limit
         lines += filter(
             None,
             [
@@ -149,8 +150,9 @@ class Result(Claims):
             for case in self.worst_parameters[:8]
         ]
         with own_grad_mode():
-            model = self._solution.problem.regression.model
-            lines += model.remarks(self._solution.design.points) or self._rounding
+            problem = self._solution.problem
+            runs = problem.runs_of(self._solution.design).points
+            lines += problem.regression.model.remarks(runs) or self._rounding
         return lines + [self.status.value] * (
             self.status not in (Status.CONVERGED, Status.FINISHED)
         )
@@ -177,7 +179,7 @@ def make_result(
     """Put a solution in the user's terms; with `merge`, its equal points become one."""
     problem = solution.problem
     design, value = (
-        Design(*solution.design, runs=runs, space=problem.space),
+        Design(*problem.runs_of(solution.design), runs=runs, space=problem.regression.space),
         problem.value(solution.level),
     )
     # The proof's last step calls the model, which its owner may change later.

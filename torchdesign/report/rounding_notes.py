@@ -33,6 +33,7 @@ def jump_notes(solution: Solution) -> list[str]:
     rounded = points.new_tensor(
         [[float(f"{v:.{_DIGITS}g}") for v in row] for row in points.tolist()]
     )
+    rounded = rounded.masked_fill(points.abs() < 10.0**-_DIGITS * space.scale.to(points), 0.0)
     # A factor far from zero is printed with more digits, and rounding it is no small change.
     is_near = (rounded - points).abs() < 1e-5 * space.scale.to(points)
     row, column = (

@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..criteria.objectives.correlation import Correlation, weighted
 from ..criteria.objectives.whitening import misses
 from ..designs.blocks import Stratum
 from ..designs.design import Design
 from ..runtime.tensors import distinct
-from ..solvers.blocked.structure import whitening
 from .estimates import Estimates
 
 # A singular value below this is rounding. The columns are whitened, or zeros and ones.
@@ -38,8 +38,11 @@ class Freedom:
             cells = len(design.merged().points) * responses
             self.counts = self._with_residual({}, runs * responses, self._model, cells)
             return
-        points = design.points.to(self._basis.anchors)
+        self._points = points = design.points.to(self._basis.anchors)
         self._columns = self._basis.features(points)[0].flatten(0, 1).cpu().numpy()
+        scales = self._basis.noise_scales(points) if any(s.ratio for s in self._strata) else None
+        #: The root of each observation's weight, by which its row is already multiplied.
+        self._scales = None if scales is None else scales.flatten().cpu().numpy()
         alike = Stratum("", tuple(distinct(points)[1].tolist()), (), 0.0)
         fixed = [stratum for stratum in self._strata if stratum.is_fixed]
         counts = {}
@@ -75,11 +78,23 @@ class Freedom:
 
     def _indicators(self, strata: Sequence[Stratum]) -> np.ndarray:
         each = [np.kron(stratum.indicators(), np.eye(self._responses)) for stratum in strata]
-        return np.hstack([self._columns[:, :0], *each])
+        marks = np.hstack([self._columns[:, :0], *each])
+        return marks if self._scales is None else marks * self._scales[:, None] / self._scales.max()
 
     def _rank(self, strata: Sequence[Stratum], with_model: bool = False) -> int:
         columns = np.hstack([self._indicators(strata), *[self._columns] * with_model])
         return int(np.linalg.matrix_rank(columns, _RANK)) if columns.size else 0
+
+    def _whitened(self, strata: Sequence[Stratum]) -> np.ndarray:
+        """Return the model's columns without the correlation that these blocks cause."""
+        runs = len(self._points)
+        features, blocks = (
+            self._basis.features(self._points),
+            Correlation(strata, runs, 1, self._points),
+        )
+        return (
+            weighted([self._basis], self._points, features, blocks)[0].flatten(0, 1).cpu().numpy()
+        )
 
     def _assign(self, counts: dict[str, int], errors: np.ndarray, runs: int) -> None:
         """Give each parameter the outermost random stratum between whose blocks it is estimated.
@@ -91,7 +106,7 @@ class Freedom:
         found = []
         for stratum in (stratum for stratum in self._strata if not stratum.is_fixed):
             others = [replace(s, ratio=math.inf) if s is stratum else s for s in self._strata]
-            inside = np.kron(whitening(others, runs), np.eye(self._responses)) @ self._columns
+            inside = self._whitened(others)
             _, values, vectors = np.linalg.svd(np.linalg.qr(inside, mode="r"))
             rank, is_lost = int((values > _RANK).sum()), none
             if rank < len(vectors):

@@ -14,12 +14,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
-from ..errors import DesignWarning, InputError
+from ..errors import DesignWarning, InputError, OutOfTimeError
 from .tensors import as_number
 
 # After the deadline or Ctrl-C, the searches behind the value and the bound may go on for this many
 # seconds, or this share of the limit if that is longer.
 _GRACE, _GRACE_SHARE = 1.0, 0.1
+
+# Set-up has no partial answer. It is given up so many seconds after the cutoff, or a fifth of the
+# limit if that is longer.
+_SET_UP = 2.0
 
 # Work that the answer can do without gets this many seconds to end by itself.
 _LAST_CALL = 0.2
@@ -60,6 +64,7 @@ class _Phase(NamedTuple):
     end: float = math.inf
     is_overtime: bool = False
     is_dispensable: bool = False
+    is_set_up: bool = False
 
     @property
     def deadline(self) -> float:
@@ -113,8 +118,9 @@ def within(share: float) -> contextlib.AbstractContextManager[Clock]:
 
 def overtime() -> contextlib.AbstractContextManager[Clock]:
     """Let a block run until the cutoff or, if it has only a share of the time, halfway there."""
-    clock, end, *_ = _phase()
-    return _entered(_Phase(clock, (end + clock.cutoff) / 2, is_overtime=True))
+    phase = _phase()
+    end = (phase.end + phase.clock.cutoff) / 2
+    return _entered(phase._replace(end=end, is_overtime=True, is_dispensable=False))
 
 
 def should_stop(ahead: float = 0.0) -> bool:
@@ -179,9 +185,21 @@ def dispensable() -> Iterator[None]:
 
 
 def checkpoint() -> None:
-    """Leave a dispensable block if its time is up. For a long call that has no partial answer."""
-    if _phase().is_dispensable and should_stop(-_LAST_CALL):
+    """Leave a dispensable block, or the set-up, if its time is up."""
+    if (phase := _PHASE.get()) is None:
+        return
+    if phase.is_dispensable and should_stop(-_LAST_CALL):
         raise _Abandoned
+    clock = phase.clock
+    if phase.is_set_up and time.time() > clock.cutoff + _SET_UP * max(
+        1.0, clock.cutoff - clock.deadline
+    ):
+        if clock.interrupted:
+            raise KeyboardInterrupt
+        raise OutOfTimeError(
+            "the time ran out while the problem was being set up, before there was any design. "
+            "Raise time_limit"
+        )
 
 
 @contextmanager
@@ -207,3 +225,9 @@ def insist(work: Callable[..., Output], *arguments: Any) -> Output:
         with _until_interrupt():
             return work(*arguments)
         return work(*arguments)
+
+
+def set_up(work: Callable[..., Output], *arguments: Any) -> Output:
+    """Insist on work that comes before any design, but give up if it takes far too long."""
+    with _entered(_phase()._replace(is_set_up=True)):
+        return insist(work, *arguments)

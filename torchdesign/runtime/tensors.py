@@ -20,6 +20,8 @@ EPSILON = torch.finfo(torch.float64).eps
 TINY = 1e-150
 # Entries in one temporary tensor (32 MB): enough for BLAS, and small beside any machine's memory.
 CHUNK = 2**22
+# An odd number with well mixed bits, for hashing.
+_MIXER = 0x2545F4914F6CDD1D
 
 
 def as_tensor(values: Any, what: str) -> Tensor:
@@ -119,6 +121,14 @@ def distinct(rows: Tensor) -> tuple[Tensor, Tensor]:
     inverse = np.empty_like(order)
     inverse[order] = first.cumsum() - 1
     return rows[torch.from_numpy(order[first])], torch.from_numpy(inverse).to(rows.device)
+
+
+def row_keys(rows: Tensor) -> Tensor:
+    """Hash the bits of each of (..., d) rows. Equal rows get equal keys, in any batch."""
+    bits = (rows.detach() + 0.0).contiguous().view(torch.int64) + indices(rows.shape[-1], rows)
+    for _ in range(2):
+        bits = (bits ^ (bits >> 31)) * _MIXER
+    return bits.sum(-1)
 
 
 def weighted_total(output: Tensor, weights: Tensor | None) -> Tensor:

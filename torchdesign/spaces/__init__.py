@@ -1,6 +1,6 @@
 """Regions in which experiments can be run."""
 
-from . import either_or, product, sparse
+from . import either_or, product, sparse  # noqa: F401 (they give `Space` its ways to combine)
 from .ball import Ball
 from .base import Space
 from .box import Box

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..runtime import clock
 from .base import Space
 from .polyhedron import section_step
+from .simplex import Simplex
 
 # Relinearisations of a curved boundary. More are needed only where the section is a mere point.
 _STEPS = 7
@@ -22,9 +23,15 @@ def onto_section(space: Space, targets: Tensor, movable: Tensor) -> tuple[Tensor
     points, movable = targets.clone(), movable & ~space.discrete.to(movable.device)
     is_placed = space.contains(points)
     rows = (~is_placed & movable.any(1)).nonzero()[:, 0]
+    if type(space) is Simplex and len(rows):
+        points[rows] = space.project_section(points[rows], movable[rows]).where(
+            movable[rows], points[rows]
+        )
+        return points, space.contains(points)
     for _ in range(_STEPS):
         if len(rows) == 0:
             break
+        clock.checkpoint()
         here = points[rows]
         clock.spend(_CALL_WORK + _ENTRY_WORK * here.numel() * space.dim)
         # Faces that are found by probing are known only on the boundary.

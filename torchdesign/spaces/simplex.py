@@ -68,6 +68,11 @@ class Simplex(Space):
         rates = self.scale.to(points).square()
         return _shift_and_clamp(points, low, high, self.total, rates)
 
+    def project_section(self, points: Tensor, movable: Tensor) -> Tensor:
+        """Project by moving only some components. The result is outside if they cannot do it."""
+        low, high = (bound.to(points).where(movable, points) for bound in (self.low, self.high))
+        return _shift_and_clamp(points, low, high, self.total, self.scale.to(points).square())
+
     @takes_points
     def contains(self, points: Tensor) -> Tensor:
         outside = torch.maximum(self.low.to(points) - points, points - self.high.to(points))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...bounds.solution import Solution
-from ...criteria.base import singular_error
+from ...criteria.base import Criterion, singular_error
 from ...criteria.names import as_criterion
 from ...criteria.objectives.problem import Particles
 from ...errors import InputError, unknown_name
@@ -18,11 +18,15 @@ from ...runtime import clock
 from ...runtime.clock import Clock
 from ...runtime.progress import Progress
 from ...runtime.tensors import as_count, as_flag, own_grad_mode
-from ...solvers.sheets.restrictions import Rules
-from ...solvers.sheets.sheet_search import SheetSearch
 from ...solvers.weights.posing import pose
 from ...spaces.base import Space
-from .particles import check_particles, exchanged_weights, particle_result, yardstick
+from .particles import (
+    check_particles,
+    exchanged_runs,
+    exchanged_weights,
+    particle_result,
+    yardstick,
+)
 from .stepping import Stepper
 
 # The flow has arrived once its speed, relative to the information, is below this.
@@ -102,7 +106,7 @@ def particle_flow(
         check_particles(problem, particles, space.dim + weights)
         optimum = yardstick(problem, generator, watch)
         start = Particles.equal(problem.here(space.sample(particles, seed)))
-        flow = clock.insist(_Flow, optimum, start, weights, solver, seed, watch)
+        flow = clock.insist(_Flow, optimum, criterion, start, weights, solver, seed, watch)
         status = Status.INTERRUPTED
         with clock.interruptible():
             if anneal:
@@ -118,6 +122,7 @@ class _Flow:
     def __init__(
         self,
         optimum: Solution,
+        criterion: Criterion,
         start: Particles,
         weighted: bool,
         solver: str,
@@ -126,6 +131,7 @@ class _Flow:
     ) -> None:
         self._optimum, self._problem, self._progress = optimum, optimum.problem, progress
         self._weighted, self._generator = weighted, np.random.default_rng(seed)
+        self._criterion = criterion
         self._start = functools.partial(
             Stepper, self._problem, weighted=weighted, solver=solver, seed=seed
         )
@@ -194,11 +200,8 @@ class _Flow:
 
     def _relocated(self) -> tuple[Particles, float]:
         """Return the best design that exchanges find for these particles, and its level."""
-        problem, count = self._problem, len(self.best.points)
         if self._weighted:
-            return exchanged_weights(problem, self.best, self._generator)
-        search = SheetSearch(
-            self._optimum, count, Rules(problem.space), self._generator, self._progress.show
+            return exchanged_weights(self._problem, self.best, self._generator)
+        return exchanged_runs(
+            self._optimum, self._criterion, self.best, self._generator, self._progress
         )
-        found = search.search(self.best, fresh=False)
-        return Particles.equal(found.design.as_runs(count)), found.level

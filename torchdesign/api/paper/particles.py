@@ -11,10 +11,12 @@ from ...report.result import Result, make_result
 from ...report.status import Status
 from ...runtime import clock
 from ...runtime.progress import Progress
-from ...solvers.sheets.restarts import check_runs
-from ...solvers.sheets.restrictions import Rules
+from ...solvers.problem.request import Request
+from ...solvers.problem.rules import Rules
+from ...solvers.problem.task import Task, check_count
+from ...solvers.sheets.search import SheetSearch
 from ...solvers.weights.caratheodory import reduce
-from ...solvers.weights.optimum import assess, solve, solve_accurately
+from ...solvers.weights.optimum import against, solve, solve_accurately
 from ...solvers.weights.tuning import Goal
 
 # Particles times the entries of their Jacobians: the limit keeps a step under 4 GB.
@@ -25,7 +27,7 @@ _GOAL, _OPTIMUM_TIME = Goal(1e-6, is_yardstick=True), 0.5
 
 def check_particles(problem: Problem, particles: int, copies: int, swarm: int = 1) -> None:
     """Refuse too few particles for the model, or too many for memory."""
-    check_runs(problem, particles, Rules(problem.space), "particles")
+    check_count(problem, particles, "particles")
     most = MAX_ENTRIES // (problem.width * copies)
     if particles > most:
         raise InputError(f"{particles} particles are too many here: the limit is {most}")
@@ -55,6 +57,25 @@ def exchanged_weights(
     return (shared, levels[1]) if levels[1] > levels[0] else (design, levels[0])
 
 
+def exchanged_runs(
+    optimum: Solution,
+    criterion: Criterion,
+    design: Particles,
+    generator: np.random.Generator,
+    progress: Progress,
+) -> tuple[Particles, float]:
+    """Return as many equal particles after the search for sheets from `design`, and their level."""
+    problem, count = optimum.problem, len(design.points)
+    model, space = problem.regression.model, problem.space
+    request = Request(model, space, criterion, problem.unit, Rules(space), count)
+    search = SheetSearch(Task(request, problem), optimum, generator, progress.show)
+    search.begin_at(design)
+    search.run()
+    if (found := search.record.best) is None:
+        return design, problem.score(design)
+    return Particles.equal(found.design.as_runs(count)), found.level
+
+
 def particle_result(
     design: Particles,
     runs: int | None,
@@ -65,5 +86,5 @@ def particle_result(
     progress: Progress,
 ) -> Result:
     """Return the result for a design whose points keep their order, as so many `runs` if any."""
-    solution = assess(design, optimum, _GOAL, generator)
+    solution = against(optimum, design, _GOAL, generator)
     return make_result(solution, criterion, status, progress, runs, merge=False)

@@ -18,8 +18,9 @@ from ...spaces.search.peaks import Peaks
 from .bounding import Bounder
 from .boxes import Cover
 from .branch_and_bound import BranchAndBound
+from .enclosure import Enclosure
 from .squares import SumsOfSquares
-from .values import Part, combined, leaves
+from .values import leaves
 from .vectors import Vectors, is_small
 
 #: Unless it is asked for, a proof is tried in up to so many continuous factors, for so much work,
@@ -35,43 +36,31 @@ _CHECKED = 256
 
 @dataclass(frozen=True)
 class Proof:
-    """No design has a log information above `upper`, in the units of `values`."""
+    """No design has a log information above `upper`, in the units of the `enclosure`."""
 
-    problem: Problem
-    vectors: Vectors
-    parts: list[Part]
+    enclosure: Enclosure
     upper: float
 
     def efficiency(self, design: Particles) -> float:
         """Return a proved lower bound on a design's efficiency."""
-        points, weights = self.problem.all_runs(design)
-        shares = weights.cpu().numpy() / math.fsum(weights.tolist())
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            balls, shares = self.vectors.with_prior(points, shares)
-            pairs = zip(self.parts, balls, strict=True)
-            levels = (part.log_value(ball, shares) for part, ball in pairs)
-            level = float(combined(self.problem.objective, levels, False)[0])
-            return math.exp(min(level - self.upper, 0)) if level > -math.inf else 0.0
-        return 0.0
+        return math.exp(min(self.enclosure.log_value(design) - self.upper, 0))
 
 
 class Prover:
     """Proves bounds for one problem. Raises `UntraceableError` if it cannot be put in intervals."""
 
     def __init__(self, problem: Problem, insist: bool) -> None:
-        self.problem, objective = problem, problem.objective
-        found, self._cover = list(leaves(objective)), Cover(problem.space)
+        # A criterion that has no proof is the first reason to give.
+        list(leaves(problem.objective))
+        self.problem, self._cover = problem, Cover(problem.space)
         self._budget = math.inf if insist else CHEAP_WORK
         is_cheap = self._cover.dim <= CHEAP_FACTORS and (
             self._cover.dim or problem.space.listed_points() is not None
         )
         if not (insist or is_cheap):
             raise UntraceableError("none is tried on so large a space, unless prove=True")
-        with np.errstate(all="ignore"):
-            self._vectors = Vectors(objective.bases)
-        self._parts = [
-            Part(leaf, c) for leaf, c in zip(found, self._vectors.coordinates, strict=True)
-        ]
+        self._enclosure = Enclosure(problem, problem.objective)
+        self._vectors = self._enclosure.vectors
 
     def __call__(
         self, gradient: Tensor, matrix: Tensor, known: float, slack: float
@@ -82,12 +71,9 @@ class Prover:
         """
         problem, share = self.problem, self.problem.share
         with np.errstate(all="ignore"):
-            roots, matrices = self._roots(gradient), self._blocks(matrix)
-            bounder, old = Bounder(self._vectors, self._cover, roots), 0.0
-            if problem.base is not None:
-                points, weights = problem.old_runs()
-                balls, shares = self._vectors.with_prior(points, weights.cpu().numpy())
-                old = math.fsum(bounder.squares(balls) * shares)
+            roots = self._enclosure.roots(gradient)
+            bounder = Bounder(self._vectors, self._cover, roots)
+            old = self._enclosure.old_trace(bounder)
 
             def climb(rows: np.ndarray, floor: float) -> Peaks | None:
                 found = climbed(
@@ -102,12 +88,9 @@ class Prover:
             search = BranchAndBound(bounder, (known - old) / share, known * slack / share, climb)
             highest = self._maximum(search, roots, (known * (1 + slack) - old) / share)
             self._check(search.examined)
-            polar = -math.inf
-            with contextlib.suppress(np.linalg.LinAlgError):
-                polars = map(Part.log_polar, self._parts, roots, matrices)
-                polar = float(combined(problem.objective, polars, True)[0])
+            polar = self._enclosure.log_polar(roots, matrix)
         upper = math.log(old + share * highest) - polar
-        proof = Proof(problem, self._vectors, self._parts, upper if upper < math.inf else math.inf)
+        proof = Proof(self._enclosure, upper if upper < math.inf else math.inf)
         peaks = Peaks.merged(*search.peaks) if search.peaks else None
         return proof, peaks and Peaks(peaks.points, old + share * peaks.values)
 
@@ -140,22 +123,6 @@ class Prover:
             if len(rows):
                 rows = rows[:: 1 + len(rows) // _CHECKED]
                 self._vectors.at(_in_space(self._cover, self._vectors, rows))
-
-    def _blocks(self, tensor: Tensor) -> list[np.ndarray]:
-        """Split (k, m, m) blocks among the bases."""
-        bases = self._vectors.bases
-        blocks = tensor.cpu().split([basis.count for basis in bases])
-        return [
-            block[:, : b.size, : b.size].numpy() for block, b in zip(blocks, bases, strict=True)
-        ]
-
-    def _roots(self, gradient: Tensor) -> list[np.ndarray]:
-        """Return factors L for the coded vectors. The proof is about L L^T, not about H."""
-        roots = []
-        for block, part in zip(self._blocks(gradient), self._parts, strict=True):
-            values, frame = np.linalg.eigh(block)
-            roots.append(part.whitener @ (frame * np.sqrt(values.clip(0))[:, None]))
-        return roots
 
 
 def _in_space(cover: Cover, vectors: Vectors, rows: np.ndarray) -> Tensor:

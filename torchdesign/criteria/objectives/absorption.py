@@ -9,6 +9,7 @@ from torch import Tensor
 from ...errors import InputError, NotEstimableError, listing
 from ...expressions.factors import default_names
 from ...models.base import Coding, Model
+from ...models.glm import GLM
 from ...runtime.tensors import TINY, identity
 from ...spaces.base import Space
 from .region_moments import space_moments
@@ -26,12 +27,14 @@ def absorbed_columns(basis: Basis) -> tuple[int, ...]:
     That is the intercept or, where only a sum is constant as in a mixture, the first of its terms.
     """
     coordinates, tolerance = basis.coordinates(), max(_CONSTANT, 10 * basis.noise)
-    whitened = basis.features(basis.anchors)[0]
+    # Blocks add to the linear predictor or the mean, whatever the weight of a run.
+    raw = coordinates.model.predictor(basis.anchors, None)[0][0]
+    is_weighted = basis.model.has_varying_noise()
+    whitened = raw @ coordinates.whitener[0] if is_weighted else basis.features(basis.anchors)[0]
     mean = whitened.mean(0)
     directions = torch.linalg.svd(mean, full_matrices=False).Vh.T
     spread, size = ((rows @ directions).abs().amax((0, 1)) for rows in (whitened - mean, whitened))
     constant = coordinates.whitener[0] @ directions[:, spread < tolerance * size]
-    raw = coordinates.model.vectors_at(basis.anchors, None)[0]
     sizes = raw.abs().amax((0, 1))
     varies = ((raw - raw[:1]).abs().amax((0, 1)) > tolerance * sizes).tolist()
     shares = constant * sizes[:, None]
@@ -82,7 +85,7 @@ class AbsorbingBasis(Basis):
     ) -> None:
         self._whole = functools.partial(Basis, model, coding, space, values, anchors)
         sample = anchors[:: 1 + len(anchors) // _SAMPLE]
-        raw = coding.model.vectors_at(sample, None if values is None else values.to(anchors))
+        raw = coding.model.predictor(sample, None if values is None else values.to(anchors))[0]
         names = model.parameter_names or default_names(raw.shape[-1], "theta")
         kept = [column for column in range(len(names)) if column not in absorbed]
         if not kept:
@@ -108,6 +111,9 @@ class AbsorbingBasis(Basis):
         super().__init__(model, reduced, space, values, anchors, prior and marginal)
         self.all_names, self.kept, self.names = names, kept, tuple(names[c] for c in kept)
         self._centre = raw[..., kept].mean(1) @ self._whitener
+        if model.has_varying_noise():
+            # Where runs differ in weight, a shift of their vectors would change the contrasts.
+            self._centre = torch.zeros_like(self._centre)
 
     def features(self, points: Tensor, mean: bool = False) -> Tensor:
         # A shift changes no contrast. Centring tightens the bounds that ignore some blocks.
@@ -116,6 +122,12 @@ class AbsorbingBasis(Basis):
     @functools.cached_property
     def _average(self) -> Tensor:
         """The (k, r, m) whitened part of the mean over the space that the blocks absorb."""
+        model = self.model
+        if isinstance(model, GLM) and model.has_varying_noise() and model.link != "identity":
+            raise NotEstimableError(
+                "a predicted mean of a GLM depends on the effect of its block, which fixed blocks "
+                "leave open: use D or A, or give the blocks a finite ratio"
+            )
         whole = self._whole()
         inverse = whole.coordinates().inverse
         products = self._coded_constant.mT @ inverse.mT @ space_moments(whole) @ inverse

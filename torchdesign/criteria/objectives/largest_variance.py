@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...runtime import clock
 from ...runtime.tensors import distinct
 from ...spaces.search.maximizer import Maximizer
 from ...spaces.search.peaks import Peaks
+from .correlation import Weighing
 from .determinant import Determinant
 from .leaf import pseudo_inverse_root
 from .protocol import Objective
@@ -22,6 +24,8 @@ _WORSE = 1e-9
 _SAME_CASE = 1e-3
 # The list starts from about this many points, and keeps this many, or more for a large model.
 _FIRST_SITES, _KEPT_SITES = 256, 512
+# Searches for the peaks of several scenarios, at most.
+_ROUNDS = 40
 
 
 class LargestVariance(Variances):
@@ -51,7 +55,19 @@ class LargestVariance(Variances):
             return None
         return Determinant(basis), -math.log(basis.size)
 
-    def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
+    def on(self, basis: Basis) -> Objective:
+        return LargestVariance(basis, self._sites)
+
+    def sharpened(self, points: Tensor, weights: Weighing, thorough: bool = True) -> Objective:
+        # The peak of one scenario can hide that of another, until it is listed.
+        sharp = self
+        for _ in range(_ROUNDS if self.bases[0].count > 1 and thorough else 1):
+            before, sharp = sharp, sharp._extended(points, weights, thorough)
+            if sharp is before or clock.should_stop():
+                break
+        return sharp
+
+    def _extended(self, points: Tensor, weights: Weighing, thorough: bool) -> "LargestVariance":
         basis = self.bases[0]
         root = self.root(points, weights)
         if not self.score(root).isfinite().all():
@@ -70,15 +86,16 @@ class LargestVariance(Variances):
             known = torch.cat([known, others[space.contains(others)]])
         terrain = terrain_of([basis], basis.width * basis.model.relative_cost)
         search = Maximizer(space, points, np.random.default_rng(len(known)), terrain)
-        nearly_worst = self._sites[pieces.amin(0).argsort()[: 4 * basis.size]]
+        excess = (pieces - pieces.amin(-1, keepdim=True)).amin(0)
+        nearly_worst = self._sites[excess.argsort()[: (3 + basis.count) * basis.size]]
         sites, values = search(
             variance, Peaks(known, variance(known)), nearly_worst, _WORSE, thorough=thorough
         ).peaks
         if values[0] <= 1 + _WORSE:
             return self
         # Sites that are far from the worst only slow the barrier down.
-        excess = (pieces - pieces.amin(-1, keepdim=True)).amin(0)
-        kept = self._sites[excess.argsort()[: max(_KEPT_SITES, 2 * basis.size**2)]]
+        most = max(_KEPT_SITES, 2 * basis.size**2, 2 * basis.size * basis.count)
+        kept = self._sites[excess.argsort()[:most]]
         new = sites[values > 1 + _WORSE][: max(_FIRST_SITES // 4, 4 * basis.size)]
         return LargestVariance(basis, torch.cat([kept, _thinned(new, basis)]))
 

@@ -1,5 +1,6 @@
 """The mean of an objective over a prior."""
 
+import copy
 from typing import Protocol
 
 from torch import Tensor
@@ -7,12 +8,15 @@ from torch import Tensor
 from ...errors import InputError
 from ...models.base import Model
 from ...spaces.quadrature import Rule
+from .correlation import Weighing
 from .protocol import Objective
 from .regression import ObjectiveMaker, Regression
 from .scenarios import Mean
 
 # Draws times parameters squared: above this, the blocks of M and their temporaries outgrow 4 GB.
 MAX_ENTRIES = 2**19
+# The nodes of a finer rule, if each needs a search for its own worst case.
+_MAX_SEARCHED = 32
 
 
 class Prior(Protocol):
@@ -51,12 +55,27 @@ class PriorMean(Mean):
             regression.basis(values) if points is None else regression.scoring_basis(values, points)
         )
         super().__init__(inner(basis), weights.to(regression.anchors))
+        self.has_unlisted_cases = self.inner.has_unlisted_cases
+
+    @property
+    def has_searched_cases(self) -> bool:
+        return self.inner.has_searched_cases
+
+    def sharpened(self, points: Tensor, weights: Weighing, thorough: bool = True) -> Objective:
+        if (inner := self.inner.sharpened(points, weights, thorough)) is self.inner:
+            return self
+        twin = copy.copy(self)
+        twin.inner, twin._source = inner, (inner.on, *self._source[1:])
+        return twin
 
     def finer(self, points: Tensor | None = None, check: bool = False) -> Objective | None:
         prior, basis = self._source[1], self.bases[0]
         if not prior.has_level(self._level + 1, check):
             return None
-        if len(prior.nodes(basis.model, self._level + 1).nodes) * basis.size**2 > MAX_ENTRIES:
+        nodes = len(prior.nodes(basis.model, self._level + 1).nodes)
+        if nodes * basis.size**2 > MAX_ENTRIES:
+            return None
+        if self.has_unlisted_cases and nodes > _MAX_SEARCHED and not check:
             return None
         return PriorMean(*self._source, self._level + 1, points)
 

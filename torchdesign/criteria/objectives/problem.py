@@ -10,8 +10,10 @@ from torch import Tensor
 from ...designs.design import Design
 from ...designs.information import moment_root, moments, sensitivity
 from ...runtime.tensors import distinct, in_chunks
+from .correlation import Weighing
 from .protocol import Objective
 from .regression import Regression
+from .units import Unit
 
 # Up to so many entries, copying features costs far less than a call of the model.
 _REMEMBERED = 2**13
@@ -44,7 +46,10 @@ class Particles(NamedTuple):
 
 
 class Problem:
-    """M is that of any prior and `existing` runs, plus `share` times that of the new design."""
+    """M is that of any prior and `existing` runs, plus `share` times that of the new design.
+
+    A design has amounts of a `unit`, which by default is one run. Its points lie in `space`.
+    """
 
     #: What a bound from this problem compares a run sheet with.
     yardstick = "the best weights"
@@ -57,18 +62,23 @@ class Problem:
         objective: Objective,
         existing: Design | None = None,
         share: float = 1.0,
+        unit: Unit | None = None,
     ) -> None:
-        self.regression, self.space = regression, regression.space
+        self.regression, self.unit = regression, unit or Unit(regression.space)
+        self.space = self.unit.space
+        #: Units that show how the model behaves. Some may lie outside the space.
+        self.anchors = self.unit.covering(regression.anchors)
         self.existing, self.share = existing, share
         #: Points at which a proof has found peaks that the search had missed.
-        self.missed = regression.anchors[:0]
+        self.missed = self.anchors[:0]
         self._adopt(objective)
 
     def _adopt(self, objective: Objective) -> None:
         self.objective = objective
         self._latest: tuple[Tensor, Tensor] | None = None
         self.scenarios = sum(basis.count for basis in objective.bases)
-        self.responses = max(basis.responses for basis in objective.bases)
+        runs = self.unit.amounts(self.anchors[:1]).shape[1]
+        self.responses = runs * max(basis.responses for basis in objective.bases)
         self.size = max(basis.size for basis in objective.bases)
         #: Entries in the features of one point.
         self.width = self.scenarios * self.responses * self.size
@@ -112,10 +122,10 @@ class Problem:
     def features(self, points: Tensor) -> Tensor:
         """Return the (k, n, r, m) whitened vectors."""
         if points.requires_grad or len(points) * self.width > _REMEMBERED:
-            return self.objective.features(points)
+            return self.objective.unit_features(self.unit, points)
         # One stage after another asks for those of the same support.
         if (latest := self._latest) is None or not torch.equal(latest[0], points):
-            latest = self._latest = points.clone(), self.objective.features(points)
+            latest = self._latest = points.clone(), self.objective.unit_features(self.unit, points)
         return latest[1].clone()
 
     def matrix(self, features: Tensor, weights: Tensor) -> Tensor:
@@ -138,25 +148,49 @@ class Problem:
             copies * self.width,
         )
 
-    def all_runs(self, design: Particles) -> Particles:
-        """Return the old runs and the new design as one."""
-        if self.existing is None:
+    def runs_of(self, design: Particles) -> Particles:
+        """Return the runs in a design's units. Places left empty take their weight with them."""
+        if type(self.unit) is Unit:
             return design
+        weights = (design.weights[:, None] * self.unit.amounts(design.points)).flatten()
+        runs = self.unit.runs(design.points).flatten(0, 1)
+        # A run of no weight spares models an empty batch.
+        is_kept = (weights > 0) | ~(weights > 0).any()
+        return Particles(runs[is_kept], weights[is_kept])
+
+    def all_runs(self, design: Particles) -> Particles:
+        """Return the old runs and those of the new design as one."""
+        new = self.runs_of(design)
+        if self.existing is None:
+            return new
         old = self.old_runs()
         return Particles(
-            torch.cat([old.points, design.points]),
-            torch.cat([old.weights, self.share * design.weights]),
+            torch.cat([old.points, new.points]), torch.cat([old.weights, self.share * new.weights])
         )
+
+    def weighed(self, design: Particles) -> tuple[Tensor, Weighing]:
+        """Return all the runs, and how they count toward M."""
+        return self.all_runs(design)
+
+    def weighing(self, runs: Particles) -> Weighing:
+        """Return how a design counts toward M that holds all the runs, old and new."""
+        return runs.weights
+
+    def of_runs(self) -> "Problem":
+        """Return this problem for designs of single runs."""
+        if type(self.unit) is Unit:
+            return self
+        return Problem(self.regression, self.objective, self.existing, self.share)
 
     def root(self, design: Particles) -> Tensor:
         """Return the (k, m, m) triangular root of M."""
-        points, weights = self.all_runs(design)
-        rows = self.weighted(self.features(points), weights)
-        return moment_root(rows, torch.ones_like(weights), self.objective.prior_rows())
-
-    def weighted(self, features: Tensor, weights: Tensor) -> Tensor:
-        """Return rows whose squares sum to M, from the (..., n, r, m) features of all runs."""
-        return features * weights.sqrt()[:, None, None]
+        rows = [self.objective.prior_rows()[:, :, 0]]
+        if self.existing is not None:
+            points, weights = self.old_runs()
+            old = self.objective.features(points) * weights.sqrt()[:, None, None]
+            rows.append(old.flatten(1, 2))
+        known = torch.cat(rows, 1)[:, :, None]
+        return moment_root(self.features(design.points), self.share * design.weights, known)
 
     def score(self, design: Particles) -> float:
         """Return the design's log information, over the objective's listed cases."""
@@ -164,15 +198,18 @@ class Problem:
 
     def sharpened(self, design: Particles, thorough: bool = True) -> "Problem":
         """Return the problem in which `score` is true for this design."""
-        return self.with_objective(self.objective.sharpened(*self.all_runs(design), thorough))
+        return self.with_objective(self.objective.sharpened(*self.weighed(design), thorough))
+
+    def finer(self, design: Particles, check: bool = False) -> "Problem | None":
+        """Return the problem that scores this design under a finer rule for the prior, if any."""
+        finer = self.objective.finer(self.all_runs(design).points, check)
+        return None if finer is None else self.with_objective(finer).sharpened(design)
 
     def integration_error(self, design: Particles) -> float:
         """Return the change of the design's log information under a finer rule for the prior."""
-        finer = self.objective.finer(self.all_runs(design).points, check=True)
+        finer = self.finer(design, check=True)
         level = -math.inf if finer is None else self.score(design)
-        if finer is None or level == -math.inf:
-            return 0.0
-        return abs(self.with_objective(finer).score(design) - level)
+        return 0.0 if finer is None or level == -math.inf else abs(finer.score(design) - level)
 
     def value(self, level: float) -> float:
         """Convert log information to the textbook's units."""

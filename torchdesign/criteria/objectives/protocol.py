@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ...designs.information import moment_root
 from ...errors import UntraceableError
+from .correlation import Weighing, weighted
 from .directions import Directions
+from .units import Unit
 from .whitening import Basis
 
 # Smoothing of a criterion whose kinks the direction subproblem cannot represent.
@@ -101,6 +103,20 @@ class Pencil(NamedTuple):
     offset: float
 
 
+class Lagrangian(NamedTuple):
+    """An H taken apart, for a proof: the blocks of M and of H, for `main` and then for each floor.
+
+    A floor is a problem, a good design for it, and the efficiency that must be kept. The `prices`
+    are those of the (n, j) `loads` of n units, whose mean is at most 0 if the limits are met.
+    """
+
+    main: "Objective"
+    blocks: list[tuple[Tensor, Tensor]]
+    floors: Sequence[tuple[Any, Any, float]] = ()
+    loads: Callable[[Tensor], Tensor] | None = None
+    prices: Tensor | None = None
+
+
 class Objective:
     """See the module's docstring."""
 
@@ -123,13 +139,18 @@ class Objective:
         """Return the whitened (k, n, r, m) regression vectors."""
         return self.bases[0].features(points)
 
+    def unit_features(self, unit: Unit, points: Tensor) -> Tensor:
+        """Return the whitened (k, n, g r, m) vectors of n units."""
+        return unit.rows(self.features(unit.runs(points).flatten(0, 1)), points)
+
     def prior_rows(self) -> Tensor:
         """Return a prior precision as (k, j, 1, m) whitened vectors, each of weight 1."""
         return self.bases[0].prior_rows()
 
-    def root(self, points: Tensor, weights: Tensor) -> Tensor:
+    def root(self, points: Tensor, weights: Weighing) -> Tensor:
         """Return the (k, m, m) triangular root of a design's M, with any prior precision."""
-        return moment_root(self.features(points), weights, self.prior_rows())
+        rows = weighted(self.bases, points, self.features(points), weights)
+        return moment_root(rows, torch.ones_like(points[:, 0]), self.prior_rows())
 
     def log_information(self, matrix: Tensor) -> Tensor:
         """Return Phi for a batch of matrices, quickly; minus infinity where one is singular."""
@@ -159,7 +180,7 @@ class Objective:
         smoothing = 0.0 if self.is_smooth else FACE_SMOOTHING
         return Face(matrix.new_zeros(1), gradients=self.expand(matrix, smoothing).gradient[None])
 
-    def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> "Objective":
+    def sharpened(self, points: Tensor, weights: Weighing, thorough: bool = True) -> "Objective":
         """Return the objective with this design's worst cases added, or itself if it has them.
 
         A minimum over infinitely many cases is known only through a finite list, so until this
@@ -167,6 +188,10 @@ class Objective:
         is for designs that will be scored again.
         """
         return self
+
+    def on(self, basis: Basis) -> "Objective":
+        """Return a leaf that has unlisted cases on another basis, with the cases that it lists."""
+        raise NotImplementedError
 
     def finer(self, points: Tensor | None = None, check: bool = False) -> "Objective | None":
         """Return the objective under a finer rule of integration, if it has one.
@@ -203,6 +228,10 @@ class Objective:
     ) -> tuple["Objective", Tensor, Tensor, float]:
         """Return the criterion without any limits, with its part of M, of H and of the ceiling."""
         return self, matrix, gradient, ceiling
+
+    def lagrangian(self, matrix: Tensor, gradient: Tensor) -> Lagrangian:
+        """Return the parts of an H that was taken at `matrix`."""
+        return Lagrangian(self, [(matrix, gradient)])
 
     def worst_parameters(self, root: Tensor) -> list[dict[str, float]]:
         """Return the parameter values at which a design does worst, if the objective has any."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...models.adapter import as_model
 from ...models.base import Coding, Model
-from ...models.pooled import as_rival
+from ...models.derived import Predictor
 from ...runtime import clock
 from ...runtime.tensors import distinct, require_float64
 from ...spaces.base import Space
@@ -65,6 +65,8 @@ class Regression:
     prior: Prior | None = None
     #: The parameters that fixed blocks absorb; `None` if there are no such blocks.
     absorbed: tuple[int, ...] | None = None
+    #: The variance ratio of each stratum, where the criterion is bound once for each of several.
+    ratios: tuple[float, ...] | None = None
     #: Whether the anchors are so few that a high leverage marks no narrow feature.
     is_thinned: bool = False
 
@@ -88,14 +90,19 @@ class Regression:
 
     def with_model(self, model: Any) -> "Regression":
         """Return this regression for a rival model."""
-        bound = as_rival(model, self.model, self.space)
+        bound = as_model(model, self.space)
         rival = replace(self, model=bound, coding=bound.coded_on(self.space))
         return rival if self.absorbed is None else rival.within_fixed_blocks()
 
     def within_fixed_blocks(self) -> "Regression":
         """Return this regression without the parameters that fixed blocks absorb."""
         whole = replace(self, prior=None, absorbed=None).basis()
-        return replace(self, anchors=whole.anchors, absorbed=absorbed_columns(whole))
+        anchors = whole.anchors
+        if self.model.has_varying_noise():
+            model, coding = Predictor(self.model), self.coding
+            coding = coding._replace(model=Predictor(coding.model))
+            whole = Basis(model, coding, self.space, None, anchors)
+        return replace(self, anchors=anchors, absorbed=absorbed_columns(whole))
 
     def with_anchors(self, points: Tensor) -> "Regression":
         """Let `points`, which may lie outside the space, count toward what can be estimated."""
@@ -161,7 +168,9 @@ class Regression:
     def light_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a quick basis on `points` alone. It loses whatever they cannot estimate."""
         parts = (self.model, self.coding, self.space, values, points, self.prior)
-        return AbsorbingBasis(*parts, self.absorbed) if self.absorbed else Basis(*parts)
+        basis = AbsorbingBasis(*parts, self.absorbed) if self.absorbed else Basis(*parts)
+        basis.ratios = self.ratios
+        return basis
 
     def scoring_basis(self, values: Tensor | None, points: Tensor) -> Basis:
         """Return a basis that is only good for scoring designs on `points`."""

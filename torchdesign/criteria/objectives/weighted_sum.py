@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .correlation import Weighing
 from .directions import Directions
 from .protocol import Blend, Curvature, Expansion, Objective
+from .units import Unit
 
 
 class WeightedSum(Objective):
@@ -35,18 +37,13 @@ class WeightedSum(Objective):
             start += count
 
     def features(self, points: Tensor) -> Tensor:
-        blocks = [part.features(points) for part in self._parts]
-        responses, size = (max(block.shape[axis] for block in blocks) for axis in (2, 3))
-        return torch.cat(
-            [pad(b, (0, size - b.shape[3], 0, responses - b.shape[2])) for b in blocks]
-        )
+        return _side_by_side([part.features(points) for part in self._parts])
+
+    def unit_features(self, unit: Unit, points: Tensor) -> Tensor:
+        return _side_by_side([part.unit_features(unit, points) for part in self._parts])
 
     def prior_rows(self) -> Tensor:
-        blocks = [part.prior_rows() for part in self._parts]
-        count, size = (max(block.shape[axis] for block in blocks) for axis in (1, 3))
-        return torch.cat(
-            [pad(b, (0, size - b.shape[3], 0, 0, 0, count - b.shape[1])) for b in blocks]
-        )
+        return _side_by_side([part.prior_rows() for part in self._parts])
 
     def _total(self, measure: Callable[[Objective, Tensor], Tensor], matrix: Tensor) -> Tensor:
         terms = [w * measure(part, matrix[..., k, :m, :m]) for part, w, k, m in self.blocks()]
@@ -93,7 +90,7 @@ class WeightedSum(Objective):
         same = all(new is old for new, old in zip(parts, self._parts, strict=True))
         return self if same else WeightedSum(parts, self._weights)
 
-    def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
+    def sharpened(self, points: Tensor, weights: Weighing, thorough: bool = True) -> Objective:
         return self.rebuilt([part.sharpened(points, weights, thorough) for part in self._parts])
 
     def finer(self, points: Tensor | None = None, check: bool = False) -> Objective | None:
@@ -124,3 +121,14 @@ class WeightedSum(Objective):
     @property
     def margin(self) -> float:
         return max(part.margin for part in self._parts)
+
+
+def _side_by_side(blocks: list[Tensor]) -> Tensor:
+    """Join (k, n, r, m) blocks along k, after padding the other axes with zeros."""
+    count, responses, size = (max(block.shape[axis] for block in blocks) for axis in (1, 2, 3))
+    return torch.cat(
+        [
+            pad(b, (0, size - b.shape[3], 0, responses - b.shape[2], 0, count - b.shape[1]))
+            for b in blocks
+        ]
+    )

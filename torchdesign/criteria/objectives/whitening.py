@@ -70,6 +70,11 @@ class Basis:
     The whitened vector is f @ T. Directions that the anchors cannot estimate get zero columns.
     """
 
+    #: The variance ratio of each stratum in these scenarios, where the blocks have several.
+    ratios: tuple[float, ...] | None = None
+    #: Whether the vectors belong to observations, to which a block adds its effect.
+    feels_blocks = True
+
     def __init__(
         self,
         model: Model,
@@ -138,6 +143,7 @@ class Basis:
     def _raw(self, points: Tensor, scenarios: slice, mean: bool = False) -> Tensor:
         if points is self.anchors and not mean and self._kept is not None:
             return self._kept[scenarios]
+        clock.checkpoint()
         values = None if self.values is None else self.values[scenarios]
         features = self._model.vectors_at(points, values, mean)
         clock.spend(_CALL_WORK + _ENTRY_WORK * features.numel())
@@ -180,6 +186,12 @@ class Basis:
             return whitened
 
         return in_chunks(block, points, 4 * self.width, dim=1)
+
+    def noise_scales(self, points: Tensor) -> Tensor | None:
+        """Return the (k, n, r) root of each observation's weight; nothing if that is constant."""
+        if not self.model.has_varying_noise():
+            return None
+        return self.model.predictor(points, self.values)[1]
 
     def prior_rows(self) -> Tensor:
         """Return the prior precision as (k, j, 1, m) whitened vectors, each of weight 1."""

@@ -1,7 +1,9 @@
 """The worst case of an objective over a box of parameters."""
 
 import contextlib
+import copy
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +20,9 @@ from ...spaces.search.maximizer import Maximizer
 from ...spaces.search.peaks import Peaks
 from ...spaces.search.sampling import on_lines
 from ...spaces.search.terrain import Terrain
+from .correlation import Weighing, weighted
 from .local_optima import LocalOptima
 from .parameter_box import ParameterBox
-from .problem import Particles
 from .protocol import Objective
 from .regression import ObjectiveMaker, Regression
 from .scenarios import Minimum
@@ -56,6 +58,11 @@ _MAX_CHECKS = 30
 _ZERO_REACH, _ZERO_DEPTH = 1e-3, 1e3
 
 
+class _Runs(NamedTuple):
+    points: Tensor
+    weights: Weighing
+
+
 class Adversary:
     """Finds the cases in `ranges` under which a design has its lowest standing.
 
@@ -71,7 +78,7 @@ class Adversary:
         #: Whether the last thorough search met so many dips that it may have missed the deepest.
         self.is_unsure, self._cost = False, 0.0
 
-    def levels(self, cases: Tensor, design: Particles, needs_all: bool) -> Tensor:
+    def levels(self, cases: Tensor, design: _Runs, needs_all: bool) -> Tensor:
         """Return the design's (k,) log information; `needs_all` if M may not be singular."""
         make = self.regression.light_basis if needs_all else self.regression.scoring_basis
         basis = make(self.box.vectors(cases), design.points)
@@ -81,7 +88,8 @@ class Adversary:
             if not void.all():
                 levels[~void] = self.levels(cases[~void], design, needs_all)
             return levels
-        matrix = moments(basis.features(design.points), design.weights)
+        rows = weighted([basis], design.points, basis.features(design.points), design.weights)
+        matrix = moments(rows, torch.ones_like(design.points[:, 0]))
         if len(basis.prior):
             matrix = matrix + moments(basis.prior_rows(), torch.ones_like(basis.prior[:, 0]))
         return self.inner(basis).log_information(matrix).to(cases).clamp_min(_VOID)
@@ -218,8 +226,24 @@ class WorstCase(Minimum):
     def is_unsure(self) -> bool:
         return self._adversary.is_unsure
 
-    def sharpened(self, points: Tensor, weights: Tensor, thorough: bool = True) -> Objective:
-        design, seen = Particles(points, weights), list[Peaks]()
+    def sharpened(self, points: Tensor, weights: Weighing, thorough: bool = True) -> Objective:
+        if not self.inner.has_unlisted_cases:
+            return self._with_cases_for(points, weights, thorough)
+        # The worst points of the space and the worst parameters are sought by turns.
+        sharp = self
+        for _ in range(_MAX_CHECKS if thorough else 1):
+            inner = sharp.inner.sharpened(points, weights, thorough)
+            if inner is not sharp.inner:
+                sharp = copy.copy(sharp)
+                sharp.inner = inner
+            self._adversary.inner = inner.on
+            cases, sharp = sharp, sharp._with_cases_for(points, weights, thorough)
+            if sharp is cases or clock.should_stop():
+                break
+        return sharp
+
+    def _with_cases_for(self, points: Tensor, weights: Weighing, thorough: bool) -> "WorstCase":
+        design, seen = _Runs(points, weights), list[Peaks]()
 
         def levels(cases: Tensor) -> Tensor:
             seen.append(
@@ -234,7 +258,7 @@ class WorstCase(Minimum):
             return self._salvaged(design, Peaks.joined(*seen)) if thorough and seen else self
         return self
 
-    def _salvaged(self, design: Particles, seen: Peaks) -> Objective:
+    def _salvaged(self, design: _Runs, seen: Peaks) -> "WorstCase":
         """Return the objective over the worst cases that an unfinished search has `seen`."""
         optima, listed = self._adversary.optima, self._standing(self.root(*design))
         standing = seen.values - (0 if optima is None else optima(seen.points).value)
@@ -244,7 +268,7 @@ class WorstCase(Minimum):
         cases = _apart(torch.cat([self._cases, seen.points])[order], _SAME_DIP)
         return WorstCase(self._adversary, cases, design.points)
 
-    def _extended(self, design: Particles, levels: Function, thorough: bool) -> Objective:
+    def _extended(self, design: _Runs, levels: Function, thorough: bool) -> "WorstCase":
         adversary, optima = self._adversary, self._adversary.optima
         standing = self._standing(self.root(*design))
         if not standing.isfinite().all():

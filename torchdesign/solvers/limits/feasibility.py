@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ...criteria.objectives.problem import Particles, Problem
+from ...criteria.objectives.protocol import Objective
 from ...criteria.objectives.terrain import terrain_of
-from ...errors import InputError, OutOfTimeError, listing
+from ...errors import ClashError, InputError, OutOfTimeError, listing
 from ...runtime import clock
 from ...runtime.tensors import distinct, in_chunks
 from ...spaces.search.maximizer import Maximizer
@@ -39,6 +40,10 @@ class Floor(NamedTuple):
     upper: float
     best: Particles
 
+    def under(self, objective: Objective) -> "Floor":
+        """Return this floor with more of its worst cases listed."""
+        return self._replace(problem=self.problem.with_objective(objective))
+
 
 def feasible_design(
     problem: Problem, loads: Loads, sites: Tensor, generator: np.random.Generator
@@ -46,7 +51,7 @@ def feasible_design(
     """Return weights that meet all rows, or refuse them with a small set that clashes."""
     if not loads.rows:
         return Particles.equal(sites[:1])
-    terrain = terrain_of(problem.objective.bases[-1:], 8.0 + len(loads.rows))
+    terrain = terrain_of(problem.objective.bases[-1:], 8.0 + len(loads.rows), problem.unit)
     search = Maximizer(problem.space, sites, generator, terrain)
     points = sites[:: 1 + len(sites) // _FIRST]
     every = list(range(len(loads.rows)))
@@ -85,10 +90,10 @@ def clash(names: Sequence[str], is_sure: bool) -> InputError:
     """Return the error for limits that no design meets: for sure, or among those searched."""
     limits = f"limits {listing(names, 30)} together" if names[1:] else f"limit {listing(names)}"
     if is_sure:
-        return InputError(f"no design on this space meets the {limits}")
+        return ClashError(f"no design on this space meets the {limits}")
     if clock.should_stop():
         return OutOfTimeError(f"the time ran out before a design was found that meets the {limits}")
-    return InputError(f"as far as a search can tell, no design on this space meets the {limits}")
+    return ClashError(f"as far as a search can tell, no design on this space meets the {limits}")
 
 
 def _least_excess(

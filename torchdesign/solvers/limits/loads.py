@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...criteria.objectives.protocol import Objective
+from ...criteria.objectives.units import Unit
 from ...criteria.objectives.whitening import Basis
 from ...errors import InputError
 from ...models.base import Model
@@ -28,37 +29,37 @@ _NEAR = 0.03
 
 
 class Loads(Model):
-    """The (n, j) loads of some `groups` of rows, each scaled to a size of 1 on the `anchors`.
+    """The (n, j) loads of n units under some `groups` of rows, each scaled to a size of 1.
 
-    If the points `have_flag`, their last column says whether a run is taken at all.
+    The scale is taken from the `anchors`, which are runs of the `space`.
     """
 
-    def __init__(
-        self, groups: Sequence[Rows], space: Space, anchors: Tensor, have_flag: bool
-    ) -> None:
+    def __init__(self, groups: Sequence[Rows], unit: Unit, space: Space, anchors: Tensor) -> None:
         super().__init__()
-        self.groups, self._space, self.have_flag = groups, space, have_flag
+        self.groups, self._unit, self._single = groups, unit, Unit(space)
         self.rows = [row for group in groups for row in group.rows]
         if len(self.rows) > MAX_ROWS:
             raise InputError(f"there are {len(self.rows):,} bounds; the limit is {MAX_ROWS:,}")
         self.has_breaks = any(group.quantity.has_jumps for group in groups)
         self.is_equality = anchors.new_tensor([row.sign == 0 for row in self.rows]).bool()
         beside = self._beside(anchors[:: 1 + len(anchors) // _JUMPING], math.inf)[0]
-        #: Points of the space on the jumps, and beside them.
+        #: Runs on the jumps, and beside them.
         self.edges = distinct(beside[space.contains(beside)])[0] if len(beside) else beside
-        sizes = (
-            in_chunks(self._unscaled, torch.cat([anchors, self.edges]), len(self.rows))
-            .abs()
-            .amax(0)
-        )
+        units = unit.covering(torch.cat([anchors, self.edges]))
+        sizes = in_chunks(lambda some: self._unscaled(unit, some), units, len(self.rows))
+        sizes = sizes.abs().amax(0)
         self.scales = sizes.where(sizes > 0, 1.0)
 
-    def _unscaled(self, points: Tensor) -> Tensor:
-        runs, taken = (points[:, :-1], points[:, -1:]) if self.have_flag else (points, 1.0)
-        return torch.cat([points[:, :0], *(group.loads(runs, taken) for group in self.groups)], 1)
+    def _unscaled(self, unit: Unit, points: Tensor) -> Tensor:
+        runs, amounts = unit.runs(points), unit.amounts(points)
+        return torch.cat([points[:, :0], *(group.loads(runs, amounts) for group in self.groups)], 1)
 
     def forward(self, points: Tensor) -> Tensor:
-        return self._unscaled(points) / self.scales
+        return self._unscaled(self._unit, points) / self.scales
+
+    def of_runs(self, runs: Tensor) -> Tensor:
+        """Return the loads of single runs, such as those made already."""
+        return self._unscaled(self._single, runs) / self.scales
 
     def excess(self, means: Tensor) -> Tensor:
         """Return by how much (..., j) mean loads break their rows."""
@@ -71,30 +72,34 @@ class Loads(Model):
         return self._beside(points, _NEAR)
 
     def _beside(self, points: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-        width = points.shape[1] - self.have_flag
-        found = [group.quantity.beside_jumps(points[:, :width], reach) for group in self.groups]
+        found = [group.quantity.beside_jumps(points, reach) for group in self.groups]
         rows = torch.cat([indices(0, points), *(own for _, own in found)])
-        beside = torch.cat([points[:0, :width], *(own for own, _ in found)])
-        return torch.cat([beside, points[rows, width:]], 1), rows
+        return torch.cat([points[:0], *(own for own, _ in found)]), rows
 
 
 class LoadBlocks(Objective):
     """Lays `loads` out as blocks of a given size. It has no value of its own."""
 
     def __init__(self, loads: Loads, size: int, anchors: Tensor) -> None:
-        self._loads, self._count = loads, len(loads.rows)
+        self.loads, self._count = loads, len(loads.rows)
         self._each = max(1, min(self._count, max(size, _LEAST_SIZE) - 1))
         # A last block has no loads, so that its constant can be read back from an H.
         self._blocks = max(1, -(-self._count // self._each)) + 1
         self.bases = [_Blocks(loads, self._blocks, self._each + 1, anchors)]
 
     def features(self, points: Tensor) -> Tensor:
-        loads = pad(self._loads(points), (0, self._blocks * self._each - self._count))
-        blocks = pad(loads.view(len(points), self._blocks, self._each), (1, 0), value=1.0)
+        return self._laid_out(self.loads.of_runs(points))
+
+    def unit_features(self, unit: Unit, points: Tensor) -> Tensor:
+        return self._laid_out(self.loads(points))
+
+    def _laid_out(self, loads: Tensor) -> Tensor:
+        loads = pad(loads, (0, self._blocks * self._each - self._count))
+        blocks = pad(loads.view(len(loads), self._blocks, self._each), (1, 0), value=1.0)
         return blocks.transpose(0, 1)[:, :, None]
 
     def prior_rows(self) -> Tensor:
-        return self._loads.scales.new_zeros(self._blocks, 0, 1, self._each + 1)
+        return self.loads.scales.new_zeros(self._blocks, 0, 1, self._each + 1)
 
     def means(self, matrix: Tensor) -> Tensor:
         """Return the (..., j) mean loads in (..., k, m, m) blocks, or their changes."""
@@ -113,7 +118,7 @@ class LoadBlocks(Objective):
 class _Blocks(Basis):
     """What searches ask of a basis. Loads are not whitened, and lose no direction."""
 
-    noise = 0.0
+    noise, feels_blocks = 0.0, False
 
     def __init__(self, loads: Loads, count: int, size: int, anchors: Tensor) -> None:
         self.model, self.values, self.anchors = loads, None, torch.cat([anchors, loads.edges])

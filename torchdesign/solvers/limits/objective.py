@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...criteria.objectives.correlation import Weighing
 from ...criteria.objectives.directions import Directions
-from ...criteria.objectives.protocol import Blend, Curvature, Expansion, Objective
+from ...criteria.objectives.protocol import Blend, Curvature, Expansion, Lagrangian, Objective
 from ...criteria.objectives.smoothing import SoftMinimum
 from ...criteria.objectives.weighted_sum import WeightedSum
 from ...errors import UntraceableError
+from .feasibility import Floor
 from .loads import LoadBlocks
 
 # Where limits are broken the sensitivity is lifted to a mean of 1, and the ceiling lowered to
@@ -33,7 +35,7 @@ class Terms(NamedTuple):
     is_equality: Tensor
     old: Tensor
     share: float
-    floors: Sequence[Objective]
+    floors: Sequence[Floor]
     levels: Tensor
 
 
@@ -41,8 +43,8 @@ class Limited(WeightedSum):
     """`penalties` has the price of a unit of excess for each row, and then for each floor."""
 
     def __init__(self, main: Objective, terms: Terms, penalties: Tensor) -> None:
-        parts = [main, *terms.floors, terms.blocks]
-        super().__init__(parts, [1.0] * len(parts))
+        self._criteria = [main, *(floor.problem.objective for floor in terms.floors)]
+        super().__init__([*self._criteria, terms.blocks], [1.0] * (len(self._criteria) + 1))
         self.main, self.terms, self.penalties = main, terms, penalties
         self.is_smooth, self.allows_singular = False, main.allows_singular
         self.power, self.multiple, self.limits = main.power, main.multiple, len(penalties)
@@ -51,9 +53,23 @@ class Limited(WeightedSum):
     def form(self) -> Blend:
         raise UntraceableError("has limits, whose multipliers the proof does not cover")
 
+    def lagrangian(self, matrix: Tensor, gradient: Tensor) -> Lagrangian:
+        prices = self.multipliers(matrix, gradient)[: len(self.terms.old)]
+        prices = prices.where(self.terms.is_equality, prices.clamp_min(0))
+        floors = [(floor.problem, floor.best, floor.at_least) for floor in self.terms.floors]
+        blocks = list(zip(self._cut(matrix), self._cut(gradient), strict=True))[:-1]
+        return Lagrangian(self.main, blocks, floors, self.terms.blocks.loads, prices)
+
     def rebuilt(self, parts: list[Objective]) -> Objective:
         # The floors keep the rules of integration under which their levels were set.
         return self if parts[0] is self.main else Limited(parts[0], self.terms, self.penalties)
+
+    def sharpened(self, points: Tensor, weights: Weighing, thorough: bool = True) -> Objective:
+        sharp = [part.sharpened(points, weights, thorough) for part in self._criteria]
+        if sharp == self._criteria:
+            return self
+        floors = [f.under(own) for f, own in zip(self.terms.floors, sharp[1:], strict=True)]
+        return Limited(sharp[0], self.terms._replace(floors=floors), self.penalties)
 
     def _cut(self, matrix: Tensor) -> list[Tensor]:
         return [matrix[..., k, :m, :m] for _, _, k, m in self.blocks()]
@@ -71,17 +87,12 @@ class Limited(WeightedSum):
 
     def log_information(self, matrix: Tensor) -> Tensor:
         *blocks, loads = self._cut(matrix)
-        main, *floors = (
-            p.log_information(b)
-            for p, b in zip([self.main, *self.terms.floors], blocks, strict=True)
-        )
+        main, *floors = (p.log_information(b) for p, b in zip(self._criteria, blocks, strict=True))
         return self._penalised(main, self._signed(loads, floors))
 
     def score(self, root: Tensor) -> Tensor:
         *blocks, loads = self._cut(root)
-        main, *floors = (
-            p.score(b) for p, b in zip([self.main, *self.terms.floors], blocks, strict=True)
-        )
+        main, *floors = (p.score(b) for p, b in zip(self._criteria, blocks, strict=True))
         return self._penalised(main, self._signed(loads.mT @ loads, floors))
 
     def own_part(
@@ -107,10 +118,7 @@ class Limited(WeightedSum):
     def expand(self, matrix: Tensor, smoothing: float) -> Expansion:
         terms, size, count = self.terms, matrix.shape[-1], len(self.terms.old)
         *blocks, loads = self._cut(matrix)
-        parts = [
-            p.expand(b, smoothing / 2)
-            for p, b in zip([self.main, *terms.floors], blocks, strict=True)
-        ]
+        parts = [p.expand(b, smoothing / 2) for p, b in zip(self._criteria, blocks, strict=True)]
         main, *floors = parts
         signed = self._signed(loads, [floor.smooth for floor in floors])
         rates = torch.stack([self.penalties * self._is_equality, -self.penalties], -1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError, UntraceableError
-from ...expressions.algebra import subtract
+from ...expressions.algebra import add, subtract
 from ...expressions.expression import Expression
 from ...expressions.gradient_check import TRIED
 from ...expressions.operations import Call, Node
@@ -29,10 +29,15 @@ _MEETINGS = 8
 
 
 class Quantity:
-    """Text, a function or a number, as (n,) values at (n, d) points. A condition gives 1 or 0."""
+    """Text, a function or a number, as (n,) values at (n, d) points, plus any `overhead`.
 
-    def __init__(self, source: Any, space: Space) -> None:
-        self.text, self._space = describe(source), space
+    A condition gives 1 or 0.
+    """
+
+    def __init__(self, source: Any, space: Space, overhead: float = 0.0) -> None:
+        self.text, self._space, self._overhead = describe(source), space, overhead
+        if overhead:
+            self.text += " and of the blocks"
         self._function, self._expression = None, None
         #: Its formula, unless it is a function that cannot be traced.
         self.tree: Node | None = None
@@ -55,6 +60,7 @@ class Quantity:
         #: Whether it is linear in the continuous factors, and so adds no peak to a polynomial.
         self.is_plain = False
         if self.tree is not None:
+            self.tree = add(self.tree, overhead)
             moving = {n for n, fixed in zip(space.names, space.discrete, strict=True) if not fixed}
             edges = dict.fromkeys(_edges(self.tree))
             self._edges = [Program([edge]) for edge in edges if variables(edge) & moving]
@@ -78,7 +84,7 @@ class Quantity:
                 place = self._space.factors.describe(points[wrong][0].tolist())
                 raise InputError(f"the quantity {self.text} is undefined at {place}")
             values = values.nan_to_num(0.0, 0.0, 0.0)
-        return values
+        return values + self._overhead
 
     def beside_jumps(self, points: Tensor, reach: float = math.inf) -> tuple[Tensor, Tensor]:
         """Return points on each jump and on both sides, moved there from these; and their rows.

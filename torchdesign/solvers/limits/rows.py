@@ -38,7 +38,7 @@ class Rows:
         self._space, self._is_total = space, not isinstance(limit, Average)
         if self._is_total and runs is None:
             raise InputError("a Total needs runs=; for weights, limit the Average")
-        self._runs, source = runs or 1, limit.quantity
+        self._runs, source, self.limit = runs or 1, limit.quantity, limit
         by: tuple[str, ...] = limit.by
         sides = zip((-1, 1, 0), (limit.at_least, limit.at_most, limit.exactly), strict=True)
         given = {sign: bound for sign, bound in sides if bound is not None}
@@ -50,8 +50,8 @@ class Rows:
             and (is_listed or source in space.factors.labels)
         ):
             by, source = (source,), 1
-        self.quantity, self.rows = Quantity(source, space), []
-        self._is_count = _is_number(source) and source == 1
+        self.quantity, self.rows = Quantity(source, space, limit.overhead), []
+        self._is_count = _is_number(source) and source == 1 and not limit.overhead
         read = [(sign, *_read_bounds(bound, by, space)) for sign, bound in given.items()]
         if len({names for _, names, _, _ in read}) > 1:
             raise InputError("at_least and at_most must be given for the same factors")
@@ -81,13 +81,14 @@ class Rows:
         amounts = self.quantity(points)[:, None] * is_in
         return amounts, torch.ones_like(is_in) if self._is_count or self._is_total else is_in
 
-    def loads(self, points: Tensor, taken: Tensor | float = 1.0) -> Tensor:
-        """Return the (n, j) loads. Under a budget, a run that is not `taken` adds nothing."""
-        amounts, counts = self.parts(points)
-        bounds, signs = self._bounds.to(points), self._signs.to(points)
-        if self._is_total:
-            return signs * (amounts * taken - bounds / self._runs)
-        return signs * (amounts - bounds * counts) * taken
+    def loads(self, runs: Tensor, amounts: Tensor) -> Tensor:
+        """Return the (n, j) loads of n units, which have (n, g, d) `runs` in (n, g) `amounts`."""
+        totals, counts = (
+            (part.unflatten(0, amounts.shape) * amounts[..., None]).sum(1)
+            for part in self.parts(runs.flatten(0, 1))
+        )
+        bounds, signs = self._bounds.to(runs), self._signs.to(runs)
+        return signs * (totals - (bounds / self._runs if self._is_total else bounds * counts))
 
     def uses(self, points: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's use, and the fall of its mean load for a unit more of its bound.

@@ -7,14 +7,12 @@ from ...criteria.names import as_criterion
 from ...errors import InputError
 from ...runtime.tensors import as_number
 
-LIMITS_APART = (
-    "subject_to and Budget do not work with blocks, covariates or groups, whose search ties runs "
-    "together and cannot keep sums over them. A rule for each run can go in space.where"
-)
-
 
 class Linear:
     """Base of the limits on a sum over the runs."""
+
+    #: What is added to the quantity of each run.
+    overhead = 0.0
 
     def __init__(
         self,
@@ -106,6 +104,23 @@ class Budget:
 
     def __repr__(self) -> str:
         return f"Budget({describe(self.cost)}, {self.total:g})"
+
+
+class Spending(Total):
+    """A budget as a limit. Blocks add an `overhead` to each run, and take `fixed` from it all."""
+
+    def __init__(self, budget: Budget, overhead: float = 0.0, fixed: float = 0.0) -> None:
+        if fixed >= budget.total:
+            raise InputError(f"the blocks cost {fixed:g}, which leaves nothing of {budget!r}")
+        super().__init__(budget.cost, at_most=budget.total - fixed)
+        self.overhead = overhead
+
+
+class RunCount(Total):
+    """Says that `runs` of the places are taken. It is no limit of the user's."""
+
+    def __init__(self, runs: int) -> None:
+        super().__init__(1, exactly=runs)
 
 
 def describe(quantity: Any) -> str:

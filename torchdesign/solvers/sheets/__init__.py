@@ -1,1 +1,1 @@
-"""Optimal designs of a given number of runs."""
+"""The one search for run sheets, and the bound for sheets whose runs are tied together."""

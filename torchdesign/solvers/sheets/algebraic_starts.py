@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...bounds.sensitivity import LATTICE_POINTS
-from ...bounds.solution import Solution
 from ...criteria.objectives.problem import Particles, Problem
 from ...runtime import clock
 from ...spaces.base import Space
@@ -33,12 +32,10 @@ _OPTIMAL, _CHECKED = 1e-7, 2048
 
 
 def algebraic_starts(
-    optimum: Solution, runs: int, generator: np.random.Generator
+    problem: Problem, typical: Particles, runs: int, generator: np.random.Generator
 ) -> Iterator[Tensor]:
-    """Yield (runs, d) designs, the likeliest first, on the levels that the `optimum` uses."""
-    for points in _designs(
-        optimum.problem, _levels(optimum.problem.space, optimum.design), runs, generator
-    ):
+    """Yield (runs, d) designs, the likeliest first, on the levels that a `typical` one uses."""
+    for points in _designs(problem, _levels(problem.space, typical), runs, generator):
         # Whole copies come first, and then some rows once more; or only some rows.
         yield points[np.resize(generator.permutation(len(points)), runs).tolist()]
 

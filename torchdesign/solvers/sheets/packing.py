@@ -11,9 +11,9 @@ from ...runtime import clock
 from ...runtime.tensors import TINY, distinct
 from ...spaces.base import Space
 from ...spaces.quadrature import cartesian
-from .restrictions import Rules
+from ..problem.rules import Rules
 
-# A grid of more points has room to spare, and needs no packing.
+# A grid of more points has room to spare, and is made coarser.
 _MAX_GRID = 6000
 # Up to so many runs repel each other, in batches of so many starts with so many pairs in all.
 _MAX_REPELLED, _BATCHES, _STARTS, _PAIRS = 400, 4, 256, 2**15
@@ -52,11 +52,13 @@ def _arrangements(
     columns = rules.metric.nonzero()[:, 0].tolist()
     for anchors in (old[:0], old)[: 1 + bool(len(old))]:
         axes = [_axis(space, rules, column, anchors[:, column].tolist()) for column in columns]
-        if math.prod(map(len, axes)) <= _MAX_GRID:
-            grid = cartesian([space.low.new_tensor(axis)[:, None] for axis in axes])
-            points = space.draw_points(len(grid), generator)
-            points[:, columns] = grid
-            yield points.to(old)
+        while math.prod(map(len, axes)) > _MAX_GRID:
+            longest = max(axes, key=len)
+            del longest[len(longest) // 2]
+        grid = cartesian([space.low.new_tensor(axis)[:, None] for axis in axes])
+        points = space.draw_points(len(grid), generator)
+        points[:, columns] = grid
+        yield points.to(old)
     count = max(2, min(_STARTS, _PAIRS // runs**2))
     for _ in range(_BATCHES * (space.size is None and runs <= _MAX_REPELLED)):
         starts = space.draw_points(count * runs, generator).to(old).view(count, runs, -1)

@@ -12,7 +12,9 @@ from ...bounds.solution import Solution
 from ...criteria.objectives.problem import Particles
 from ...runtime import clock
 from ...runtime.tensors import distinct
-from .restrictions import Rules
+from ..limits.feasibility import MET
+from ..problem.rules import Rules
+from ..problem.task import Task
 
 # Rounder settings may lose this much log information, which is under 0.1% in efficiency.
 _ALLOWED = 9.99e-4
@@ -26,18 +28,19 @@ _AT_ONCE = 2**16
 _ALIKE = 2e-6
 
 
-def without_lookalikes(sheet: Solution, rules: Rules) -> Particles:
-    """Merge the runs that print alike, unless the model tells them apart."""
-    problem, (points, weights) = sheet.problem, sheet.design
-    space = problem.space
-    if space.size is not None or not rules.replicates or points.numel() > _MAX_COORDINATES:
-        return sheet.design
+def without_lookalikes(task: Task, design: Particles) -> Particles:
+    """Merge the runs that print alike, unless the model or a limit tells them apart."""
+    problem, (points, weights) = task.problem, design
+    space, may_merge = problem.space, task.request.rules.allow_repeats and task.structure is None
+    if space.size is not None or not may_merge or points.numel() > _MAX_COORDINATES:
+        return design
     unit = (points - space.low.to(points)) / space.scale.to(points)
     leaders = (torch.cdist(unit, unit, p=torch.inf) <= 2 * _ALIKE).long().argmax(1)
     kept, members = leaders.unique(return_inverse=True)
     merged = Particles(points[kept], members.bincount(weights))
-    is_harmless = len(kept) < len(points) and problem.score(merged) > sheet.level - _ALIKE
-    return merged if is_harmless and rules.metric is None else sheet.design
+    if len(kept) == len(points) or (task.excess(merged) > MET).any():
+        return design
+    return merged if problem.score(merged) > problem.score(design) - _ALIKE else design
 
 
 def advice(sheet: Solution, rules: Rules) -> str:

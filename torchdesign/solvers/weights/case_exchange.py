@@ -8,7 +8,7 @@ from ...bounds.sensitivity import SensitivitySearch
 from ...criteria.objectives.problem import Particles, Problem
 from ...runtime import clock
 from ...runtime.progress import Listener
-from .column_generation import ColumnGeneration
+from .point_generation import PointGeneration
 from .schedule import Schedule
 from .support_reduction import without_twins
 from .tuning import TUNING, Goal
@@ -34,7 +34,7 @@ class CaseExchange:
         with clock.interruptible(), clock.within(TUNING.case_time):
             for _ in range(TUNING.case_rounds):
                 before, search = self.problem, SensitivitySearch(self.problem, generator)
-                solver = ColumnGeneration(
+                solver = PointGeneration(
                     search, Goal(accuracy), design, self._schedule, certifies=False
                 )
                 solver.run()

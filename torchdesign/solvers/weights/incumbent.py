@@ -5,7 +5,6 @@ import math
 import torch
 
 from ...bounds.certificate import Certificate
-from ...bounds.sensitivity import SensitivitySearch
 from ...criteria.objectives.problem import Particles
 from ...runtime import clock
 from ...runtime.progress import Listener
@@ -13,14 +12,14 @@ from ...spaces.search.maximizer import Maximum, Method
 from .caratheodory import reduce
 from .first_order import thin
 from .iterate import Iterate, iterate_at
-from .pricing import Columns, heaviest
+from .pricing import Columns, Pricer, heaviest
 from .tuning import TUNING
 
 
 class Incumbent:
     """Starts from a `design` that can estimate the model, and tells `listener` of better ones."""
 
-    def __init__(self, search: SensitivitySearch, design: Particles, listener: Listener) -> None:
+    def __init__(self, search: Pricer, design: Particles, listener: Listener) -> None:
         self._search, self._problem, self._listener = search, search.problem, listener
         # The iterate whose H promises the lowest bound, that bound, and where its peak was seen.
         self._dual = iterate_at(self._problem, design, TUNING.first_accuracy)
@@ -29,6 +28,11 @@ class Incumbent:
         self.design, self.level = design, self._level_of(self._dual)
         #: Whether Newton's method has finished the positions of `design`.
         self.is_polished = False
+
+    @property
+    def dual(self) -> Iterate:
+        """The iterate whose H promises the lowest bound."""
+        return self._dual
 
     def _level_of(self, state: Iterate) -> float:
         # The expansion of a criterion with singular optima is flattered by its ridge.

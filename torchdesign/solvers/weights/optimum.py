@@ -11,13 +11,14 @@ from ...bounds.sensitivity import SensitivitySearch
 from ...bounds.solution import Solution
 from ...criteria.objectives.problem import Particles, Problem
 from ...criteria.objectives.protocol import Objective
+from ...criteria.objectives.units import Unit
 from ...runtime import clock
 from ...runtime.progress import Listener, ignore
 from ...spaces.search.maximizer import Method
 from .caratheodory import reduce
 from .case_exchange import CaseExchange
-from .column_generation import ColumnGeneration
 from .interior_point import InteriorPoint
+from .point_generation import PointGeneration
 from .prior_rule import with_adequate_rule
 from .schedule import Schedule
 from .support_reduction import essential
@@ -35,7 +36,8 @@ def solve(
     tidy: bool = True,
 ) -> Solution:
     """Return the optimum, or the best design found when the clock stops the work."""
-    equivalent = problem.objective.equivalent() if problem.base is None else None
+    is_plain = problem.base is None and type(problem.unit) is Unit
+    equivalent = problem.objective.equivalent() if is_plain else None
     if equivalent is not None:
         return _through_equivalent(problem, *equivalent, goal, generator, start)
     schedule = Schedule()
@@ -65,9 +67,9 @@ def solve_accurately(
     return solution
 
 
-def assess(
-    design: Particles,
+def against(
     optimum: Solution,
+    design: Particles,
     goal: Goal,
     generator: np.random.Generator,
     inside: Tensor | None = None,
@@ -106,7 +108,7 @@ def _certified(
     for _ in range(rounds):
         if search is None or search.problem is not problem:
             search = clock.insist(SensitivitySearch, problem, generator)
-        solver = clock.insist(ColumnGeneration, search, goal, start, schedule, listener)
+        solver = clock.insist(PointGeneration, search, goal, start, schedule, listener)
         with clock.interruptible():
             solver.run()
         certificate = clock.insist(_certificate, solver)
@@ -131,13 +133,13 @@ def _certified(
     return best
 
 
-def _certificate(solver: ColumnGeneration) -> Certificate:
+def _certificate(solver: PointGeneration) -> Certificate:
     # The search for the worst case comes next, and needs its share of any overtime.
     with clock.within(0.5 if solver.problem.objective.has_unlisted_cases else 1.0):
         return solver.best.certificate(solver.allowance)
 
 
-def _floor(solver: ColumnGeneration, certificate: Certificate) -> float:
+def _floor(solver: PointGeneration, certificate: Certificate) -> float:
     """Return the log information that tidying must keep: the goal, or most of what was reached."""
     upper, level = certificate.upper, solver.best.level
     return min(upper - 1.96 * solver.target, level - 0.1 * (upper - level))

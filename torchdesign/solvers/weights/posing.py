@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +19,15 @@ from ...criteria.objectives.doubts import warn_of_rounded_mixture, warn_of_scala
 from ...criteria.objectives.precision import precision_root
 from ...criteria.objectives.problem import Particles, Problem
 from ...criteria.objectives.protocol import Objective
+from ...criteria.objectives.ratio_mean import RatioMean
 from ...criteria.objectives.regression import LocalOptimum, Regression
+from ...criteria.objectives.units import Unit
 from ...designs.design import Design
 from ...errors import NotEstimableError, OutOfTimeError, UntraceableError
 from ...runtime import clock
 from ...spaces.base import Space, check_space
-from .column_generation import ColumnGeneration
+from .optimum import solve
+from .point_generation import PointGeneration
 from .schedule import Schedule
 from .support_reduction import essential
 from .tuning import Goal
@@ -48,13 +52,15 @@ def pose(
     precision: Any = None,
     fixed_blocks: bool = False,
     scouts: bool = False,
+    unit: Unit | None = None,
+    ratios: Sequence[tuple[float, ...]] = (),
 ) -> Problem:
     """Bind a problem, refusing it at once if it is ill-posed.
 
     `scored` holds the points of designs made elsewhere, which may show what no sample does: a
     narrow feature or, from outside the space, a parameter that the space hides. A prior
     `precision` adds to the information of all the runs. A caller that has no proof `scouts` for
-    narrow features here.
+    narrow features here. The criterion is averaged over any `ratios` of the blocks.
     """
     regression = Regression.of(model, check_space(space))
     warn_of_scalar_precision(precision, regression)
@@ -67,7 +73,9 @@ def pose(
         assert runs is not None
         total = round(runs / share)
         regression = replace(regression, prior=functools.partial(precision_root, precision, total))
-    regression = replace(regression, optimum=functools.partial(_local_optimum, existing, share))
+    regression = replace(
+        regression, optimum=functools.partial(_local_optimum, existing, share, unit)
+    )
 
     def posed(regression: Regression) -> Problem:
         if existing is not None:
@@ -76,8 +84,13 @@ def pose(
             regression = regression.with_anchors(scored[space.contains(scored)])
         if fixed_blocks:
             regression = regression.within_fixed_blocks()
-        bound = _bound(regression, criterion, scored, False if fixed_blocks else prove, scouts)
-        return Problem(*bound, existing, share)
+        regression, objective = _bound(
+            regression, criterion, scored, False if fixed_blocks else prove, scouts
+        )
+        if ratios:
+            each = [criterion.bind_objective(replace(regression, ratios=own)) for own in ratios]
+            objective = RatioMean(each)
+        return Problem(regression, objective, existing, share, unit)
 
     if regression.model.dear_columns and space.listed_points() is None:
         with contextlib.suppress(OutOfTimeError), clock.within(_DEAR_TIME), clock.dispensable():
@@ -131,22 +144,32 @@ def _is_sampled(objective: Objective, is_unproved: bool) -> bool:
 def _local_optimum(
     existing: Design | None,
     share: float,
+    unit: Unit | None,
     regression: Regression,
     objective: Objective,
     similar: LocalOptimum | None,
     certify: bool,
 ) -> LocalOptimum:
-    problem, start = Problem(regression, objective, existing, share), None
+    problem, start = Problem(regression, objective, existing, share, unit), None
     if similar is not None:
-        start = essential(problem, Particles(similar.points, similar.weights), _LOCAL_TOLERANCE)
+        start = Particles(
+            problem.unit.holding(similar.points), similar.weights / similar.weights.sum()
+        )
+        start = essential(problem, start, _LOCAL_TOLERANCE)
+    if objective.has_unlisted_cases:
+        goal, generator = Goal(_LOCAL_TOLERANCE), np.random.default_rng(0)
+        found = solve(problem, goal, generator, start=start, tidy=False)
+        upper = max(found.certificate.upper, found.level)
+        runs = problem.runs_of(found.design)
+        return LocalOptimum(*runs, found.level, upper, not found.is_cut_short)
     search = SensitivitySearch(problem, np.random.default_rng(0))
-    solver = ColumnGeneration(search, Goal(_LOCAL_TOLERANCE), start, Schedule(), certifies=certify)
+    solver = PointGeneration(search, Goal(_LOCAL_TOLERANCE), start, Schedule(), certifies=certify)
     with clock.dispensable():
         solver.run()
     best = solver.best
     upper = (
         best.certificate(solver.allowance).upper if certify else min(best.promised, best.level + 1)
     )
-    return LocalOptimum(
-        *best.design, best.level, max(upper, best.level), certify and not clock.should_stop()
-    )
+    is_certified = certify and not clock.should_stop()
+    runs = problem.runs_of(best.design)
+    return LocalOptimum(*runs, best.level, max(upper, best.level), is_certified)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -13,6 +13,23 @@ from ...spaces.search.peaks import Peaks, spread_out
 from .iterate import Iterate
 from .semidefinite import pencil_of
 from .tuning import TUNING, batch_size, capacity
+
+
+class Pricer(Protocol):
+    """Finds the columns of a `problem` at which the sensitivity is highest."""
+
+    problem: Problem
+
+    def maximum(
+        self,
+        gradient: Tensor,
+        support: Tensor,
+        accuracy: float,
+        *,
+        thorough: bool = True,
+        enough: float = math.inf,
+    ) -> Maximum:
+        """Maximise the sensitivity for H, starting also from the `support`; see `Maximizer`."""
 
 
 class Columns(NamedTuple):
@@ -72,7 +89,7 @@ def by_climbing(search: SensitivitySearch, state: Iterate, target: float) -> Col
 
 
 def search_from(
-    search: SensitivitySearch,
+    search: Pricer,
     state: Iterate,
     target: float,
     *,

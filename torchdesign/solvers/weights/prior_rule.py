@@ -77,12 +77,9 @@ def check_integral(solution: Solution) -> Solution:
 
 def _finer_rules(problem: Problem, design: Particles, tolerance: float) -> Iterator[Problem]:
     """Yield the problem under ever finer rules, for scoring alone, until one is confirmed."""
-    level, points = problem.score(design), problem.all_runs(design).points
-    while (
-        level > -math.inf and (finer := problem.objective.finer(points)) and not clock.should_stop()
-    ):
-        problem = problem.with_objective(finer)
-        before, level = level, problem.score(design)
+    level = problem.score(design)
+    while level > -math.inf and (finer := problem.finer(design)) and not clock.should_stop():
+        problem, before, level = finer, level, finer.score(design)
         if abs(level - before) <= max(tolerance, _INTEGRAL_TOLERANCE):
             return
         yield problem

@@ -1,7 +1,7 @@
 """Local ascent from many starts at once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -54,24 +54,28 @@ def by_differences(function: Function, box: Box, spacing: float) -> Function:
 
 
 def climb(
-    function: Function,
+    function: Callable[..., Tensor],
     starts: Tensor,
     space: Space,
     *,
     tolerance: float,
     steps: int,
     patience: float = math.inf,
+    context: Sequence[Tensor] = (),
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run a projected gradient ascent with a Barzilai-Borwein step size for each start.
 
     `starts` is (b, d), or (b, n, d) for sets of points. A start stops once a step promises less
     than `tolerance`, and all stop once the highest value has stood for `patience` steps. Returns
     the points, their values, and which starts were still climbing at the end.
+
+    Each tensor of a `context` has a row for each start. The function gets them after the points.
     """
-    scale = space.scale.to(starts)
+    scale, live = space.scale.to(starts), indices(len(starts), starts)
 
     def measure(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values, gradient = value_and_gradient(function, points)
+        rows = [part[live] for part in context]
+        values, gradient = value_and_gradient(lambda leaf: function(leaf, *rows), points)
         gradient = gradient.flatten(0, -2)
         flat = uphill(space, points.flatten(0, -2), gradient)
         heading = space.press_on_faces(flat, gradient * scale)
@@ -80,7 +84,6 @@ def climb(
     points = starts.clone()
     values, ascent, heading = measure(points)
     rate = _FIRST_STEP / ascent.abs().amax(1).clamp_min(TINY)
-    live = indices(len(points), points)
     here, height, record, since = points, values, -math.inf, 0
     for _ in range(steps):
         top = float(values.max())

@@ -1,1 +1,0 @@
-"""Run sheets with blocks, held factors and covariates."""

@@ -1,0 +1,89 @@
+"""The tuning numbers of the search for sheets. They never make a bound invalid.
+
+Work is counted in rough nanoseconds, and gains in log information.
+"""
+
+from dataclasses import dataclass
+
+#: Lets a singular start be inverted, and climb out. M is whitened, so it is far below any optimum.
+RIDGE = 1e-7
+#: Sheets this close in log information are equally good. Ties are broken by noise of this size, so
+#: that rounding never decides one.
+TIE = 1e-9
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """See the module's docstring."""
+
+    #: The work of one search: a second or two. The last polish gets as much again, at most.
+    work: float = 2e9
+    #: The overhead of the hundred or so calls of torch in one step of the exchange.
+    step_work: float = 5e5
+    #: The chains are as many as leave so many rounds in that work, up to the most.
+    rounds: int = 8
+    most_chains: int = 32
+    #: A round has a step for each run, and at least so many.
+    least_steps: int = 40
+    #: The search ends after so many rounds in a row that gain less than `gain`.
+    patience: int = 3
+    gain: float = 1e-4
+    #: Between rounds the worst share of the chains gives way to the best sheets, and so many runs
+    #: of every chain are drawn afresh.
+    culled: float = 0.25
+    redrawn: float = 2.5
+
+    #: A run that has moved rests for about this share of the runs in steps, up to the longest.
+    rest: float = 0.2
+    longest_rest: int = 12
+    #: No run moves to a point that was left in the last so many steps.
+    memory: int = 5
+    #: Moves whose estimated gain is checked exactly, where the estimate is not itself exact.
+    shortlist: int = 8
+    #: The last descent checks so many at a time, until concavity has ruled out the rest.
+    long_list: int = 256
+    #: Kinks are rounded off this much in a saturated sheet, so that lifting several pieces counts.
+    smoothing: float = 0.1
+    #: The same in the quadratic model that leads a search with many runs.
+    model_smoothing: float = 0.05
+    #: The price of a broken limit grows by this factor with each step, and falls again once met.
+    price_growth: float = 1.25
+    #: A limit that the best weights do not feel starts at this price.
+    least_price: float = 0.05
+    #: Where points can move, counts may miss a limit by this share of one run's largest load.
+    slack: float = 0.25
+
+    #: A lattice of up to so many points is offered whole to every run, with so many others.
+    lattice: int = 2200
+    off_lattice: int = 48
+    #: Beyond so many runs, repeats share a place and are moved by number.
+    places: int = 100
+    #: Weights on a few points are first sought as whole numbers, with this mean.
+    units_per_point: int = 24
+
+    #: Sheets that flow in each round, and their steps. Kinks are rounded off by each smoothing in
+    #: turn, since a sharp one stops a gradient method at once.
+    flowing: int = 12
+    flow_steps: int = 40
+    flow_smoothings: tuple[float, ...] = (1e-1, 1e-2, 1e-3)
+    #: Repeats are parted by this share of their ranges before a flow. As many sheets again flow
+    #: after a shake of the second share.
+    nudge: float = 2e-3
+    shake: float = 0.7
+    #: The sheets that are finished where kinks make many local optima, the smoothings of that flow,
+    #: and the smoothing under which a floor is made to hold.
+    finishing: int = 3
+    last_smoothings: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+    sharp: float = 1e-11
+    #: The weight of a limit's squared excess in a flow, and its growth from one stage to the next.
+    stiffness: float = 20.0
+    stiffening: float = 3.0
+
+    #: A bound on whole sheets is finished once it knows the sheet's loss to this share, or after
+    #: this much work. Its last search is repeated at most so often while it finds better parts.
+    share_of_loss: float = 0.01
+    bound_work: float = 1.5e9
+    confirmations: int = 4
+
+
+TUNING = Tuning()
