@@ -1,6 +1,7 @@
 """Power against the analysis of variance, and against Wald's formula at the effect."""
 
 import itertools
+import math
 
 import numpy as np
 import pandas as pd
@@ -124,3 +125,36 @@ def test_an_effect_at_which_the_model_fails_is_named():
         assert report.power([0.3, 0.9]).isna().tolist() == [False, True]
     with pytest.raises(td.InputError, match="does not hold"):
         td.fewest_runs(model, space, 0.9)
+
+
+def test_the_power_for_two_levels_does_not_depend_on_which_is_the_baseline():
+    powers = []
+    for levels, intercept, slope in (("ab", -2, 1.5), ("ba", -0.5, -1.5)):
+        space = td.Levels({"arm": list(levels)})
+        model = td.GLM(td.Formula("arm", space), [intercept, slope])
+        report = td.evaluate(pd.DataFrame({"arm": list("ab") * 60}), model, space)
+        powers.append(report.coded.power({"arm": math.copysign(1, slope)}).iloc[0])
+    # Wald's test, with the rarer arm kept at its log odds of -2.
+    deviation = math.sqrt(sum((2 + 2 * math.cosh(odds)) / 60 for odds in (-2, -1)))
+    wald = stats.norm.cdf(1 / deviation - 1.959964) + stats.norm.cdf(-1 / deviation - 1.959964)
+    assert powers == pytest.approx([wald, wald], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("limit", "allows"),
+    [
+        (td.Total("x == 1", at_most=4), lambda ones, runs: ones <= 4),
+        (td.Total("x == 1", at_least=9), lambda ones, runs: ones >= 9),
+        (td.Average("x == 1", exactly=0.2), lambda ones, runs: 5 * ones == runs),
+    ],
+    ids=["at most", "at least", "share"],
+)
+def test_the_fewest_runs_pass_over_counts_that_cannot_meet_a_limit(limit, allows):
+    def power(ones, runs):
+        shift = 2 / math.sqrt(1 / ones + 1 / (runs - ones))
+        return stats.ncf.sf(stats.f.isf(0.05, 1, runs - 2), 1, runs - 2, shift**2)
+
+    fewest = min(
+        n for n in range(3, 30) for k in range(1, n) if allows(k, n) and power(k, n) >= 0.8
+    )
+    assert td.fewest_runs("x", td.Levels({"x": [-1, 1]}), 1, subject_to=limit).design.runs == fewest

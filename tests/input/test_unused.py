@@ -139,3 +139,9 @@ def test_huge_requests_name_their_limit():
         td.optimal_design("x", LINE, runs=td.Budget("2 + x", 1e15))
     with pytest.raises(td.InputError, match=r"2,?000"):
         td.optimal_design("x", LINE, blocks=td.Blocks([10**9, 10**9]))
+
+
+@pytest.mark.parametrize("header", ["weights", "Proportion"])
+def test_a_column_that_may_hold_weights_is_not_ignored_in_silence(header):
+    with pytest.warns(td.DesignWarning, match=header):
+        td.Design.from_frame({"x": [0, 1], header: [0.3, 0.7]}, td.Box({"x": (0, 1)}))

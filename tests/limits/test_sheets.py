@@ -176,22 +176,18 @@ PARTNERS = {
 @pytest.mark.long
 @pytest.mark.parametrize("partner", PARTNERS)
 @pytest.mark.parametrize("limit", LIMITS)
-def test_each_pairing_works_or_is_refused_with_a_reason(limit, partner):
+def test_each_pairing_works(limit, partner):
     (own, holds), model = LIMITS[limit], CURVE
     space = SAMPLE.at_most(1, ["a", "b"]) if limit == "sparse" else SAMPLE
     if partner == "subjects":
         space = td.Schedule(space, 2)
         model = td.Population(CURVE, space, {"k": 0.1}, additive=0.1)
     options = {"runs": 6} | own | PARTNERS[partner]
-    if partner == "blocks" and limit != "sparse":
-        with pytest.raises(td.InputError, match="not work with blocks"):
-            td.optimal_design(model, space, **options)
-        return
     result = td.optimal_design(model, space, **options)
     assert 0.5 < result.efficiency_bound <= 1
     if holds is not None:
         assert holds(result.design.to_frame())
-    elif partner != "existing":
+    elif partner not in ("existing", "blocks"):
         assert td.evaluate(result, model, space, "A").efficiency_bound >= 0.7
     else:
         assert result.limits.used.item() >= 0.7

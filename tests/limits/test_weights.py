@@ -154,8 +154,6 @@ LOW = td.Average("dose", at_most=10)
         ({"subject_to": td.Average("doze", at_most=9)}, "doze"),
         ({"subject_to": td.Average("log(dose)", at_most=9)}, "undefined at dose = 0"),
         ({"subject_to": td.Average(1, by="dose", at_most=0.5)}, "levels"),
-        ({"subject_to": td.Efficiency("G", 0.5)}, "worst case"),
-        ({"subject_to": td.Efficiency(td.Compound(["D", "G"]), 0.5)}, "worst case, as G is"),
         ({"subject_to": td.Average("dose == 0", exactly=0.5), "runs": 5}, "no design of 5 runs"),
         ({"runs": td.Budget("dose", 100)}, "positive cost"),
         ({"runs": td.Budget("5 + dose", 4)}, "pays for no run"),

@@ -206,11 +206,11 @@ def test_variances_that_look_like_percentages_get_a_warning():
         td.Population(WARFARIN, td.Schedule(HOURS, 2), {"cl": 30}, additive=1)
 
 
-@pytest.mark.parametrize("criterion", ["G", td.Compound(["D", "G"])])
-def test_the_largest_variance_is_refused_for_given_groups(criterion):
+def test_the_largest_variance_for_given_groups_is_that_of_the_whole_space():
+    # At x = 1 the variance of a x + b dose is 2 ((x - dose)^2 + dose^2), and 10 at its worst.
     space = td.Box({"x": (-1, 1), "dose": (0, 1)})
-    with pytest.raises(td.InputError, match="G does not work with groups"):
-        td.optimal_design("0 + x + dose", space, criterion, groups={"dose": [0, 1]})
+    result = td.optimal_design("0 + x + dose", space, "G", groups={"dose": [0, 1]})
+    assert result.value == pytest.approx(10) and result.design.points[:, 0].abs().tolist() == [1, 1]
 
 
 def test_rival_models_are_averaged_over_the_given_groups_too():

@@ -11,7 +11,7 @@ from tests.support import LINE, cube, grid, matrix_of, tensor
 from torchdesign.criteria.objectives.determinant import Determinant
 from torchdesign.criteria.objectives.problem import Particles
 from torchdesign.runtime.tensors import own_grad_mode
-from torchdesign.solvers.weights.optimum import assess, solve
+from torchdesign.solvers.weights.optimum import against, solve
 from torchdesign.solvers.weights.posing import pose
 from torchdesign.solvers.weights.tuning import Goal
 from torchdesign.spaces.search.confirmation import confirmed
@@ -40,7 +40,7 @@ def test_a_refuted_certificate_is_withdrawn_and_the_search_goes_on():
         blind = solve(pose(needle, LINE, td.DOptimality()), Goal(1e-6), rng)
         assert blind.level < blind.problem.score(design)
         assert blind.certificate.efficiency(blind.problem.score(design), 0.0) == 0
-        bound = assess(design, blind, Goal(1e-6), rng).efficiency_bound
+        bound = against(blind, design, Goal(1e-6), rng).efficiency_bound
     assert bound == pytest.approx(2 * (0.99 * 0.01) ** 0.5, rel=2e-6)
 
 

@@ -167,6 +167,7 @@ TIED = np.diag([0.0, 0, 0, 2, 2, 1]) + np.diag([0, 0, 0, 1, 0], 1) + np.diag([0,
         ("G", pd.DataFrame(TIED, NAMES, NAMES).iloc[::-1, ::-1], TIED),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*prior_precision:torchdesign.DesignWarning")
 def test_a_prior_precision_adds_to_the_runs_information(criterion, given, matrix):
     space, old = td.Box([(1, 4)] * 2), np.array([[2.0, 2.0]])
     result = td.optimal_design(
