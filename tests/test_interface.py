@@ -46,14 +46,13 @@ def interface():
     return found
 
 
-def test_no_released_name_or_argument_has_gone():
+@pytest.mark.parametrize("release", ["interface.json", "interface-2.json"])
+def test_no_released_name_or_argument_has_gone(release):
     current = interface()
-    for name, released in json.loads(
-        (ROOT / "tests" / "data" / "interface.json").read_text()
-    ).items():
+    for name, released in json.loads((ROOT / "tests" / "data" / release).read_text()).items():
         assert name in current
         now, released = current[name] or [], released or []
-        positional = [a for a in released if a[1] != "KEYWORD_ONLY"]
+        positional = [a for a in released if a[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert now[: len(positional)] == positional, name
         assert all(argument in now for argument in released), name
         assert all(a in released or a[2] is not None or "VAR" in a[1] for a in now), name

@@ -148,7 +148,7 @@ def is_allowed(sheets, names):
         "split plot": lambda: (x[:, ::2] == x[:, 1::2]).all(1),
         "covariates": lambda: (w == COVARIATES).all(1) if count == RUNS else among(COVARIATES),
         "units": lambda: among(UNITS),
-        "groups": lambda: (w == GROUPS).all(1) & (x == x[:, :1]).all(1),
+        "groups": lambda: among(GROUPS) & (x == x[:, :1]).all(1),
         "limit": lambda: x.mean(1) <= 0.4,
         "budget": lambda: (2 + x**2 / 6).sum(1) <= BUDGET,
         "replicates": lambda: nearest > 0,

@@ -140,3 +140,37 @@ def test_what_is_left_of_a_budget_is_used_by_trading_several_runs(total, seed):
     budget, space = td.Budget("2 + 5*x", total), td.Levels({"x": [0, 1]})
     counts = td.optimal_design("x", space, runs=budget, seed=seed).design.counts
     assert counts.prod() == max((total - 7 * dear) // 2 * dear for dear in range(total // 7))
+
+
+ARMS = td.Box({"t": (1, 2)}) * td.Levels({"arm": ["A", "B"]})
+HALVES = {"arm": ["A", "B"], "runs": [4, 4]}
+
+
+@pytest.mark.parametrize("ratio", [1, math.inf])
+def test_groups_are_spread_over_the_blocks(ratio):
+    result = td.optimal_design("arm", ARMS, groups=HALVES, blocks=td.Blocks(2, ratio=ratio))
+    frame = result.to_frame()
+    assert frame.value_counts(["block", "arm"]).tolist() == [2] * 4 and frame.t.nunique() == 1
+    assert result.limits.empty
+
+
+@pytest.mark.parametrize("hours", [8, 11])
+def test_groups_are_balanced_against_a_covariate(hours):
+    options = {"groups": HALVES, "covariates": {"hour": range(hours)}}
+    frame = td.optimal_design("arm + hour", ARMS, **options).to_frame()
+    assert frame.groupby("arm").hour.agg(["size", "sum"]).nunique().tolist() == [1, 1]
+
+
+def test_blocks_can_hold_the_factor_of_the_groups():
+    result = td.optimal_design("arm", ARMS, groups=HALVES, blocks=td.Blocks(4, hold="arm"))
+    frame = result.to_frame()
+    assert oracle.is_held(frame, "block", "arm") and frame.arm.value_counts().tolist() == [4, 4]
+    with pytest.raises(td.InputError, match="as Levels"):
+        td.optimal_design("t", ARMS, groups={"t": [1, 2]}, runs=4, blocks=td.Blocks(2))
+
+
+@pytest.mark.parametrize("size", [3, 4, 5, 7])
+def test_a_sheet_that_fixed_blocks_absorb_whole_is_singular(size):
+    frame = pd.DataFrame({"arm": ["A"] * size + ["B"] * size, "t": 1})
+    report = td.evaluate(frame, "arm", ARMS, blocks=td.Blocks(2, ratio=math.inf))
+    assert report.value == -math.inf and report.standard_errors.iloc[0] == math.inf

@@ -93,3 +93,12 @@ def test_ctrl_c_in_a_search_for_the_fewest_runs_is_not_swallowed():
 
     with pytest.raises(KeyboardInterrupt), pytest.warns(td.DesignWarning):
         td.fewest_runs(model_that(happens)[0], SPACE, {"b": 0.1})
+
+
+def test_ctrl_c_is_not_lost_behind_a_refusal():
+    def happens(call):
+        if call == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        td.optimal_design(model_that(happens)[0], SPACE, runs=2, blocks=td.Blocks(2))

@@ -14,7 +14,6 @@ from ..report.claims import efficiency_sentence
 from ..report.result import Result, make_result, with_layout
 from ..report.status import Status, cut_off_status
 from ..runtime import clock
-from ..runtime.clock import Clock
 from ..runtime.progress import Progress
 from ..runtime.tensors import as_flag, own_grad_mode
 from ..solvers.answer import Answer, answer
@@ -103,7 +102,7 @@ def optimal_design(
         limits=tuple(as_limits(subject_to)),
     )
     shown = progress if progress is None else as_flag(progress, "progress")
-    with own_grad_mode(), clock.running(Clock(time_limit)), Progress(shown) as watch:
+    with own_grad_mode(), clock.solving(time_limit), Progress(shown) as watch:
         request = clock.set_up(read_request, model, space, options)
         _warn_of_idle_restarts(request, effort)
         found = answer(request, effort, watch)

@@ -120,7 +120,7 @@ class _Counts:
         return InputError(
             f"{max(sheets)} runs do not give a power of {power:g} for "
             f"{listing(self.tried[max(sheets)].weak)}, in the best sheet found for the criterion: "
-            "raise most=, or look for larger effects"
+            "allow more runs, by most= or by more rows of covariates, or look for larger effects"
         )
 
 

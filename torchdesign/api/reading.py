@@ -53,11 +53,13 @@ def read_request(model: Any, space: Space, options: Options) -> Request:
     given = arrangement.given if arrangement else groups.names if groups else ()
     most = None if options.max_points is None else as_count(options.max_points, "max_points")
     # Groups share one setting of all that is chosen.
-    settings = most if groups is None else 1
+    settings = most if groups is None else None if arrangement else 1
     rules = Rules(space, options.replicates, options.min_distance, options.snap, settings, given)
     refuse(options._replace(runs=runs or budget, max_points=most, groups=groups))
 
     unit, limits, places = Unit(space), options.limits, runs
+    if groups is not None and arrangement is not None and arrangement.assigns_groups:
+        limits += (*groups.shares(),)
     if budget is not None:
         costs = arrangement.block_costs(runs) if arrangement else (0.0, 0.0)
         limits = (Spending(budget, *costs), *limits)

@@ -8,6 +8,7 @@ from ..criteria.base import Criterion
 from ..criteria.compound import parts_of
 from ..errors import InputError
 from ..solvers.limits.statements import Budget, Efficiency, Linear
+from ..solvers.problem.plan import has_layout
 
 
 class Options(NamedTuple):
@@ -79,6 +80,16 @@ REFUSALS = (
         "max_points, below the number of groups",
         "each of the groups is a point of its own, so max_points cannot be below their number",
         lambda o: o.groups is not None and (o.max_points or math.inf) < len(o.groups.values),
+    ),
+    Refusal(
+        "groups on a factor with a range, with blocks or covariates",
+        "with blocks or covariates the runs are assigned to the groups, so give the groups' "
+        "factors as Levels",
+        lambda o: (
+            o.groups is not None
+            and not o.groups.has_levels
+            and has_layout(None, o.blocks, o.covariates)
+        ),
     ),
     Refusal(
         "Efficiency or a standardized Maximin, with a Budget that sets the runs",

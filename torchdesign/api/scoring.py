@@ -211,7 +211,7 @@ def evaluate(
         tuple(as_limits(subject_to)),
         as_flag(replicates, "replicates"),
     )
-    with own_grad_mode(), clock.running(Clock(time_limit)):
+    with own_grad_mode(), clock.solving(time_limit):
         if has_layout(design := design_of(design), blocks, covariates):
             return _of_plan(read_sheet(design, space, blocks, covariates), terms)
         design = read_design(design, space)

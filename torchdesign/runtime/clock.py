@@ -92,6 +92,18 @@ def running(clock: Clock) -> contextlib.AbstractContextManager[Clock]:
     return _entered(_Phase(clock))
 
 
+@contextmanager
+def solving(time_limit: float | None) -> Iterator[Clock]:
+    """Put a block under a new clock. If it ends in an error after Ctrl-C, that Ctrl-C is raised."""
+    with running(Clock(time_limit)) as clock:
+        try:
+            yield clock
+        except InputError as error:
+            if clock.interrupted:
+                raise KeyboardInterrupt from error
+            raise
+
+
 def metered() -> contextlib.AbstractContextManager[Clock]:
     """Count a block's work: on the running clock or, outside a solve, on one of its own."""
     return _entered(_phase())
@@ -194,8 +206,6 @@ def checkpoint() -> None:
     if phase.is_set_up and time.time() > clock.cutoff + _SET_UP * max(
         1.0, clock.cutoff - clock.deadline
     ):
-        if clock.interrupted:
-            raise KeyboardInterrupt
         raise OutOfTimeError(
             "the time ran out while the problem was being set up, before there was any design. "
             "Raise time_limit"

@@ -18,6 +18,8 @@ from .whitening import Basis
 
 # Columns of length 1 that mark blocks have singular values far above this, or else only rounding.
 _RANK = 1e-9
+# An entry that keeps less than this share of the largest is rounding.
+_ABSORBED = 1e-13
 
 
 class Correlation:
@@ -72,7 +74,12 @@ class Correlation:
                 marks = scales.split(counts)[place].mT[..., None] * self.indicators
                 rows = _decorrelated(own.transpose(-3, -2), marks, self.ratios(basis))
                 parts.append(rows.transpose(-3, -2))
-        return torch.cat(parts) / self.total**0.5
+        rows = torch.cat(parts)
+        if any(stratum.is_fixed for stratum in self.strata):
+            # What fixed blocks absorb must be gone, and not left as information of rounding size.
+            sizes = features.detach().abs().amax((-3, -2, -1), keepdim=True)
+            rows = rows.masked_fill(rows.abs() < _ABSORBED * sizes, 0.0)
+        return rows / self.total**0.5
 
     def _root(self, basis: Basis) -> Tensor:
         if basis.ratios not in self._roots:

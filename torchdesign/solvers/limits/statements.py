@@ -13,6 +13,8 @@ class Linear:
 
     #: What is added to the quantity of each run.
     overhead = 0.0
+    #: Whether the user stated it. The others follow from a layout, and are not reported.
+    is_stated = True
 
     def __init__(
         self,
@@ -86,6 +88,9 @@ class Efficiency:
 
     def __repr__(self) -> str:
         model = f" for {describe(self.model)}" * (self.model is not None)
+        if getattr(self.criterion, "standardized", False):
+            # Its value is itself an efficiency, of which this is only a share.
+            return f"share of the best {self.criterion.name} value{model}"
         return f"{self.criterion.name}-efficiency{model}"
 
 
@@ -117,10 +122,21 @@ class Spending(Total):
 
 
 class RunCount(Total):
-    """Says that `runs` of the places are taken. It is no limit of the user's."""
+    """Says that `runs` of the places are taken."""
+
+    is_stated = False
 
     def __init__(self, runs: int) -> None:
         super().__init__(1, exactly=runs)
+
+
+class GroupShare(Average):
+    """Says that a `share` of the runs meet the condition of being in one group."""
+
+    is_stated = False
+
+    def __init__(self, condition: Any, share: float) -> None:
+        super().__init__(condition, exactly=share)
 
 
 def describe(quantity: Any) -> str:

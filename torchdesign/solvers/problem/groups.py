@@ -7,13 +7,26 @@ from torch import Tensor
 from ...criteria.objectives.units import SharedSettings
 from ...errors import InputError, listing
 from ...expressions.spelling import clean, fold
-from ...runtime.tensors import as_count
+from ...runtime.tensors import as_count, distinct
 from ...spaces.base import Space
 from ...spaces.slices import is_separable, without
 from ...tables.labelled import is_table
 from ...tables.table import Table
+from ..limits.statements import GroupShare
 
 _SIZES = ("subjects", "runs")
+
+
+class _Member:
+    """Says which runs have the `values` of one group in some `columns`."""
+
+    text = "membership of a group"
+
+    def __init__(self, columns: list[int], values: Tensor) -> None:
+        self._columns, self._values = columns, values
+
+    def __call__(self, _points: Tensor) -> Tensor:
+        return (_points[:, self._columns] == self._values.to(_points)).all(1).to(_points)
 
 
 class Groups:
@@ -41,6 +54,8 @@ class Groups:
             raise InputError(
                 "groups gives every factor, which leaves nothing to choose: use evaluate"
             )
+        #: Whether each given factor has levels, among which a search can move the runs.
+        self.has_levels = bool(space.discrete[self.columns].all())
         counts = [1] * len(table)
         if sizes:
             counts = [as_count(n, "a group's size") for n in table.numbers(sizes[0]).tolist()]
@@ -48,6 +63,14 @@ class Groups:
         self.runs = sum(counts) if sizes else None
         self._counts = self.values.new_tensor(counts)
         self.unit = SharedSettings(space, shared, self.values, self._counts / sum(counts))
+
+    def shares(self) -> list[GroupShare]:
+        """Return limits that give each group its share of the runs, wherever those are placed."""
+        values, kinds = distinct(self.values)
+        shares = (kinds.bincount(self._counts) / self._counts.sum()).tolist()
+        return [
+            GroupShare(_Member(self.columns, own), s) for own, s in zip(values, shares, strict=True)
+        ]
 
     def checked(self, runs: int | None) -> int | None:
         """Return the number of runs, after checking that the groups add up to those asked for."""

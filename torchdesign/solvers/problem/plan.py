@@ -75,14 +75,14 @@ class Arrangement:
         #: The user's space, with any further covariates.
         self.space = space if self._units is None else self._units.space_with(existing)
         self._groups, self._existing, self._own_names = groups, existing, space.names
-        #: The factors that are given, and not chosen.
-        self.given = (
-            *(groups.names if groups else ()),
-            *(self._units.names if self._units else ()),
-        )
-        if len(set(self.given)) < len(self.given):
+        covariates, names = self._units.names if self._units else (), groups.names if groups else ()
+        if set(covariates) & set(names):
             raise InputError("groups and covariates give the same factor: keep it in one of them")
-        self.blocks = _checked(blocks, self.space, self.given)
+        self.blocks = _checked(blocks, self.space, covariates)
+        #: Whether the places differ, so that the search must say which of them each group gets.
+        self.assigns_groups = groups is not None and bool(covariates or self.blocks)
+        #: The factors that are given for each place, and not chosen.
+        self.given = (*covariates, *(() if self.assigns_groups else names))
         #: The number of units in the table of covariates, if there is one.
         self.units = None if self._units is None else len(self._units.frame)
         #: Whether each unit comes with its blocks, so that its place is its own.
@@ -147,8 +147,6 @@ class Arrangement:
                 )
             points, choices = every[:places].clone(), every if len(every) > places else None
         if self._groups is not None:
-            if choices is not None:
-                raise InputError("with groups, covariates needs just one row for each run")
             points[:, self._groups.columns] = self._groups.of_each_run(places)
         return points, choices
 
@@ -167,7 +165,8 @@ class Arrangement:
         """Return the labels and the held factors of each tie."""
         ties = []
         if self._groups is not None:
-            ties.append(([0] * places, tuple(n for n in self._own_names if n not in self.given)))
+            own = (*self.given, *self._groups.names)
+            ties.append(([0] * places, tuple(n for n in self._own_names if n not in own)))
         if may_stay_empty and self.step > 1 and not self.has_labelled_units:
             # Places are filled so that blocks of a size stay whole, and counted ones stay equal.
             labels = [place % (places // self._parts) // self._size for place in range(places)]

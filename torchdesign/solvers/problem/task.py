@@ -19,7 +19,7 @@ from ...designs.design import Design
 from ...errors import InputError, ModelError, NotEstimableError
 from ...runtime import clock
 from ..limits.posing import Limits, warn_if_unfinished
-from ..limits.statements import Efficiency, Linear, RunCount
+from ..limits.statements import Efficiency, Linear
 from ..weights.optimum import solve
 from ..weights.posing import pose
 from ..weights.proving import with_proof
@@ -144,7 +144,9 @@ def pose_request(
 
 def _floor_request(request: Request, floor: Efficiency) -> Request:
     model = request.model if floor.model is None else floor.model
-    counts = tuple(limit for limit in request.limits if isinstance(limit, RunCount))
+    counts = tuple(
+        limit for limit in request.limits if isinstance(limit, Linear) and not limit.is_stated
+    )
     rules = Rules(request.unit.space)
     return replace(request, model=model, criterion=floor.criterion, limits=counts, rules=rules)
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...criteria.objectives.problem import Particles
 from ...runtime import clock
-from ..limits.statements import RunCount
 from .task import Task
 
 
@@ -33,7 +32,7 @@ def uses_of(task: Task, design: Particles, prices: Tensor, slack: float) -> list
     used, rates = (torch.cat([weights[:0], *(part[side] for part in parts)]) for side in (0, 1))
     met, rows = (task.excess(design) <= slack).tolist(), len(loads.rows)
     own = (prices[:rows] * rates / loads.scales + 0.0).tolist()
-    is_stated = [not isinstance(g.limit, RunCount) for g in loads.groups for _ in g.rows]
+    is_stated = [g.limit.is_stated for g in loads.groups for _ in g.rows]
     uses = [
         Use(
             row.name, amount, ("exactly", "at most", "at least")[row.sign], row.bound, is_met, price
