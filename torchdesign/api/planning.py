@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -140,7 +140,7 @@ def fewest_runs(
     """Return the smallest optimal run sheet that finds each of the `effects` with this `power`.
 
     `effects` and `alpha` are as for `Evaluation.power`, in coded units unless `coded` is false.
-    A single size is for every parameter but the intercept.
+    A single size is for every term but the intercept; for a text factor, between any two levels.
     `options` go to `optimal_design`, which is called for each number of runs tried, up to `most`.
     That number keeps blocks of a `size` whole and counted ones equal, and the units are chosen from
     any `covariates`. Ctrl-C returns the smallest sheet so far that has the power, if there is one.
@@ -168,7 +168,7 @@ def fewest_runs(
             raise KeyboardInterrupt
         with own_grad_mode():
             report = report_on(result, noise)
-        return _Attempt(result, _weak(report.coded if coded else report, effects, alpha, power))
+        return _Attempt(result, _weak(report, coded, effects, alpha, power))
 
     counts = _Counts(attempt, step, most, has_limits=bool(options.get("subject_to")))
     try:
@@ -214,11 +214,24 @@ def _allowed_counts(
     return step, most
 
 
-def _weak(report: Evaluation, effects: Any, alpha: float, power: float) -> list[str]:
+def _as_terms(report: Evaluation, names: Sequence[str]) -> list[str]:
+    """Put each term of a text factor in place of its parameters, which depend on the baseline."""
+    model = report.model
+    terms = {
+        model.parameter_names[position]: term
+        for term, positions in model.term_positions().items()
+        for position in positions
+        if "[T." in model.parameter_names[position]
+    }
+    return [terms.get(name, name) for name in names]
+
+
+def _weak(report: Evaluation, is_coded: bool, effects: Any, alpha: float, power: float) -> list[str]:
     """Return the effects that have too little power."""
+    report = report.coded if is_coded else report
     if isinstance(effects, numbers.Real):
         names = report.standard_errors.index.drop("Intercept", errors="ignore")
-        effects = dict.fromkeys(names, effects)
+        effects = dict.fromkeys(_as_terms(report, names) if is_coded else names, effects)
         if not effects:
             return []
     try:

@@ -84,7 +84,7 @@ def read_request(model: Any, space: Space, options: Options) -> Request:
         rules.on(unit.space),
         places,
         limits,
-        None if arrangement else _read_existing(options.existing, space),
+        None if arrangement else _read_existing(options.existing, space, options.blocks),
         options.prior_precision,
         arrangement.plan(places) if arrangement and places else None,
         arrangement=arrangement,
@@ -122,11 +122,11 @@ def _runs_in(arrangement: Arrangement, runs: int | None, budget: Budget | None) 
     return runs
 
 
-def _read_existing(existing: Any, space: Space) -> Design | None:
+def _read_existing(existing: Any, space: Space, blocks: Any) -> Design | None:
     """Return the runs already made as an exact design."""
     if existing is None:
         return None
-    design = read_design(existing, space)
+    design = read_design(existing, space, blocks)
     if design.runs is None:
         raise InputError(
             "existing runs must be whole runs, not weights: use design.round(runs), "

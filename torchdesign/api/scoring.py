@@ -214,7 +214,7 @@ def evaluate(
     with own_grad_mode(), clock.solving(time_limit):
         if has_layout(design := design_of(design), blocks, covariates):
             return _of_plan(read_sheet(design, space, blocks, covariates), terms)
-        design = read_design(design, space)
+        design = read_design(design, space, blocks)
         if design.runs is None and (prior_precision is not None or not replicates):
             name = "prior_precision" if replicates else "replicates=False"
             raise InputError(f"{name} needs a number of runs: evaluate design.round(runs)")
@@ -267,7 +267,7 @@ def compare(
         read = [
             read_sheet(design, check_space(space), blocks, covariates)
             if has_layout(design, blocks, covariates)
-            else read_design(design, space)
+            else read_design(design, space, blocks)
             for design in map(design_of, designs.values())
         ]
         plain = [design for design in read if isinstance(design, Design)]

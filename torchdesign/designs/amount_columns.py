@@ -1,4 +1,4 @@
-"""Columns of a user's table that may say how much of each row is run."""
+"""Columns of a user's table that may say how much of each row is run, or in which block."""
 
 import math
 import re
@@ -24,7 +24,9 @@ _COUNTS = re.compile(
     r"|n|n_?i|counts?|freq|frequency|sample\W?_?size"
 )
 # Headers that may hold weights, if their column sums to 1.
-_SHARES = re.compile(r"w|wt|(weight|proportion|share|fraction)s?|p|prob|probability|mass")
+_SHARES = re.compile(r"w|wt|(weight|proportion|share|fraction|allocation)s?|p|prob(ability)?|mass")
+# Headers that name blocks. Others, such as "day", are as often a note.
+_BLOCKS = re.compile(r"blocks?|(whole|main|sub)?[\W_]*plots?")
 
 
 def read_weights(table: Table, header: str, rows: Sequence[int] | None) -> Tensor | None:
@@ -57,6 +59,15 @@ def warn_of_counts(table: Table, factors: Factors, points: Tensor) -> None:
     read = {fold(name) for name in factors.names}
     if factors.sampling and table.find(factors.sampling.names[0]) is not None:
         read.add("subjects")
+    for header in table.unsolved:
+        if any(kind.fullmatch(fold(header)) for kind in (_SHARES, _RUNS, _COUNTS)):
+            warnings.warn(
+                f"each row is read as one run, and the column {header!r} is ignored: it holds "
+                "formulas that were saved without their results. Open the file in a spreadsheet "
+                "program, and save it",
+                DesignWarning,
+                stacklevel=3,
+            )
     for position, header in enumerate(table.headers):
         word = fold(header)
         if word not in read and _SHARES.fullmatch(word) and _holds_shares(table, position):
@@ -73,6 +84,19 @@ def warn_of_counts(table: Table, factors: Factors, points: Tensor) -> None:
             warnings.warn(
                 f"each row is read as one run, and the column {header!r} is ignored. If it "
                 "counts runs, repeat the rows; if not, rename it",
+                DesignWarning,
+                stacklevel=3,
+            )
+
+
+def warn_of_blocks(table: Table, factors: Factors) -> None:
+    """Warn of a column that seems to say which runs share a block, and is not read so."""
+    read = {fold(name) for name in factors.names}
+    for header in table.headers:
+        if fold(header) not in read and _BLOCKS.fullmatch(fold(header)):
+            warnings.warn(
+                f"the runs are taken as independent, and the column {header!r} is ignored. If it "
+                f"holds blocks, give blocks=Blocks(name={header!r}); if not, give blocks=[]",
                 DesignWarning,
                 stacklevel=3,
             )

@@ -25,7 +25,7 @@ from ..tables.labelled import is_pandas, is_table
 from ..tables.markup import html_page, html_table, text_table
 from ..tables.table import Table
 from ..tables.writing import save_frame
-from .amount_columns import read_weights, warn_of_counts
+from .amount_columns import read_weights, warn_of_blocks, warn_of_counts
 from .blocks import Layout, as_blocks, strata_in
 from .point_text import columns_as_text
 from .subjects import blank_spare_times, long_form, read_subjects
@@ -207,6 +207,10 @@ class Design:
         Each row is one run, unless there is a `weight` column that sums to 1. Other
         columns are ignored, but for those that the `blocks` name.
         """
+        return cls._read(frame, space, blocks, doubts_blocks=False)
+
+    @classmethod
+    def _read(cls, frame: Any, space: HasFactors, blocks: Any, doubts_blocks: bool) -> "Design":
         if not hasattr(space, "factors"):
             raise InputError(
                 f"expected the space that the table's columns belong to, not {space!r}"
@@ -221,6 +225,8 @@ class Design:
         listed = as_blocks(blocks, space.factors)
         if weights is None:
             warn_of_counts(table, space.factors, points)
+            if doubts_blocks:
+                warn_of_blocks(table, space.factors)
             pairs = zip(listed, strata_in(table, listed, rows), strict=True)
             strata = tuple(found or given.stratum(len(points)) for given, found in pairs)
             return cls(points, space=space).laid_out(Layout(strata))
@@ -281,12 +287,15 @@ def spare_name(name: str, factors: Factors) -> str:
     return name
 
 
-def as_design(source: Any, space: HasFactors) -> Design:
-    """Read a `Design`, data frame or array of runs as a design with the columns of `space`."""
+def as_design(source: Any, space: HasFactors, doubts_blocks: bool = False) -> Design:
+    """Read a `Design`, data frame or array of runs as a design with the columns of `space`.
+
+    If it `doubts_blocks`, a column that seems to hold blocks gets a warning.
+    """
     if is_pandas(source, "Series") and set(map(str, source.index)) >= set(space.factors.names):
         source = [source]
     if is_table(source):
-        return Design.from_frame(source, space)
+        return Design._read(source, space, None, doubts_blocks)
     if not isinstance(source, Design):
         return Design(source, space=space)
     theirs, ours = source.factors, space.factors

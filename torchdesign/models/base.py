@@ -34,6 +34,24 @@ class Units(NamedTuple):
 
     centre: list[float]
     scale: list[float]
+    #: Points of the space, and the factors of any mixture. They show which terms add up to others.
+    sample: Tensor | None = None
+    mixture: tuple[int, ...] = ()
+
+
+class Factored(NamedTuple):
+    """A vector as t products, times the (t, m) matrix `mixing`, times a scale.
+
+    `parts` maps (n, d) points and a (d,) mask to the (n, t) parts of the products that read only
+    those factors. Each set in `linked` holds factors that one part reads together. For a GLM, the
+    scale is `root_weight` of the products times the (k, t) `coefficients`.
+    """
+
+    parts: Callable[[Tensor, Tensor], Tensor]
+    linked: list[set[int]]
+    mixing: Tensor
+    coefficients: Tensor | None = None
+    root_weight: Callable[[Tensor], Tensor] | None = None
 
 
 class Model(nn.Module):
@@ -125,6 +143,10 @@ class Model(nn.Module):
 
     def polynomial_degree(self) -> int | None:
         """Return the total degree in the continuous factors, if the model is a polynomial."""
+        return None
+
+    def factored(self, values: Tensor | None) -> Factored | None:
+        """Return the vectors as products, if a change of one factor touches only some of those."""
         return None
 
     def is_weighted(self) -> bool:

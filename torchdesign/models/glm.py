@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..designs.information import as_features
@@ -16,7 +17,7 @@ from ..runtime.tensors import as_number, as_tensor
 from ..spaces.base import Space
 from ..tables.labelled import as_labelled
 from .adapter import wrap
-from .base import Coding, Model, Units, describe_parameters, parameter_symbol
+from .base import Coding, Factored, Model, Units, describe_parameters, parameter_symbol
 from .families import FAMILIES, LINKS, choose
 from .formula import Formula
 from .weight_trees import weight_tree
@@ -52,7 +53,9 @@ class GLM(Model):
         self._text = basis if isinstance(basis, str) else None
         self._factors: Factors | None = None
         self.basis: Model | None = None
+        # The basis in other units, whose vector is that of the basis times the matrix `_change`.
         self._output: Model | None = None
+        self._change: Tensor | None = None
         if self._text is None:
             self._adopt(wrap(basis))
 
@@ -132,6 +135,7 @@ class GLM(Model):
     def _with_output(self, coding: Coding) -> Coding:
         twin = self._copy()
         twin._output = None if coding.matrix is None else coding.model
+        twin._change = coding.matrix
         return coding._replace(model=twin)
 
     def is_weighted(self) -> bool:
@@ -146,14 +150,14 @@ class GLM(Model):
     def predictor(self, points: Tensor, values: Tensor | None) -> tuple[Tensor, Tensor]:
         if not self.has_varying_noise():
             return super().predictor(points, values)
-        vectors, scales = self._factored(points, values, mean=False)
+        vectors, scales = self._vectors_and_scales(points, values, mean=False)
         return vectors.expand(len(scales), -1, -1, -1), scales
 
     def vectors_at(self, points: Tensor, values: Tensor | None, mean: bool = False) -> Tensor:
-        vectors, scales = self._factored(points, values, mean)
+        vectors, scales = self._vectors_and_scales(points, values, mean)
         return scales[..., None] * vectors
 
-    def _factored(self, points: Tensor, values: Tensor | None, mean: bool) -> tuple[Tensor, Tensor]:
+    def _vectors_and_scales(self, points: Tensor, values: Tensor | None, mean: bool) -> tuple[Tensor, Tensor]:
         """Return the (n, r, m) vectors of the basis, and the (k, n, r) factors on them."""
         if self.basis is None:
             raise ModelError("a basis given as text needs a space: pass Formula(text, space)")
@@ -168,6 +172,12 @@ class GLM(Model):
         family, link = FAMILIES[self.family], LINKS[self.link]
         if self.link != family.link or family.power == 2:
             self._check_means(link.mean(eta.detach()), points, values)
+        if self._output is not None:
+            vectors = as_features(self._output(points), points)
+        return vectors, self._root_weight(eta, mean)
+
+    def _root_weight(self, eta: Tensor, mean: bool = False) -> Tensor:
+        family, link = FAMILIES[self.family], LINKS[self.link]
         log_weight = link.log_slope(eta)
         if self.link == family.link and not mean:
             # Under the canonical link the variance equals the slope of the mean.
@@ -176,9 +186,19 @@ class GLM(Model):
             log_weight = log_weight - family.power / 2 * link.log_mean(eta)
             if family.upper_power:
                 log_weight = log_weight - link.log_complement(eta) / 2
-        if self._output is not None:
-            vectors = as_features(self._output(points), points)
-        return vectors, log_weight.exp()
+        return log_weight.exp()
+
+    def factored(self, values: Tensor | None) -> Factored | None:
+        basis = self.basis if self._output is None else self._output
+        found = None if basis is None else basis.factored(None)
+        if found is None or found.root_weight is not None:
+            return None
+        columns = (self.nominal[None] if values is None else values).T.to(found.mixing)
+        if self._change is not None:
+            columns = torch.linalg.solve(self._change.to(columns), columns)
+        return found._replace(
+            coefficients=(found.mixing @ columns).T, root_weight=self._root_weight
+        )
 
     def trees(self, space: Space) -> list[list[Node]]:
         assert self.basis is not None

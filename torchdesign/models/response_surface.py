@@ -11,7 +11,7 @@ from ..expressions.factors import Factors, default_names
 from ..expressions.operations import Node
 from ..runtime.tensors import as_count, as_tensor
 from ..spaces.base import Space
-from .base import Coding, Model, Units
+from .base import Coding, Factored, Model, Units
 from .terms import Term, Terms
 
 # The second-order model in more factors has over 1,800 parameters, which no solver here can take.
@@ -54,6 +54,15 @@ class ResponseSurface(Terms):
             if self.orthonormal
             else plain
         )
+
+    def factored(self, values: Tensor | None) -> Factored | None:
+        plain = super().factored(values)
+        if plain is None or not self.orthonormal:
+            return plain
+        # The first product is the constant 1.
+        mixing = self._gain.diag()
+        mixing[0] += self._shift
+        return plain._replace(mixing=mixing)
 
     def trees(self, space: Space) -> list[list[Node]]:
         (plain,) = super().trees(space)

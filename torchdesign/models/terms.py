@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,10 +15,14 @@ from ..expressions.algebra import call, fold, over, subtract, times
 from ..expressions.expression import Expression
 from ..expressions.factors import Factors
 from ..expressions.operations import Node
-from ..runtime.tensors import CPU, as_tensor
+from ..runtime.tensors import CPU, as_tensor, identity
 from ..spaces.base import Space
-from .base import Coding, Model, Units, check_points
+from .base import Coding, Factored, Model, Units, check_points
 from .bsplines import BSplines
+
+# Enough draws to meet every combination of levels that has a term, and the share of its size by
+# which a sum of terms may miss another through rounding.
+_DRAWS_PER_TERM, _SAME_SPAN = 32, 1e-9
 
 
 class Indicator(NamedTuple):
@@ -74,15 +79,36 @@ class Terms(Model):
         self.register_buffer("_scale", None)
 
     def forward(self, points: Tensor) -> Tensor:
-        points = check_points(points, self.factors)
+        return self._products(self._atoms(check_points(points, self.factors)))
+
+    def _atoms(self, points: Tensor) -> Tensor:
+        """Return the factors in this model's units, followed by the other parts of its terms."""
         atoms = points
         if self._centre is not None and self._scale is not None:
             atoms = (points - self._centre.to(points)) / self._scale.to(points)
         if self._others:
             atoms = torch.cat([atoms, torch.stack(list(self._other_atoms(points)), 1)], 1)
+        return atoms
+
+    def _products(self, atoms: Tensor) -> Tensor:
         atoms = torch.nn.functional.pad(atoms, (1, 0), value=1.0)
-        picked = [atoms @ selector for selector in self._selectors.to(points)]
+        picked = [atoms @ selector for selector in self._selectors.to(atoms)]
         return functools.reduce(Tensor.mul_, picked)
+
+    def factored(self, values: Tensor | None) -> Factored | None:
+        linked = [self._columns_of(other) for other in self._others]
+        # A constant part goes with the first factor.
+        owners = [*range(len(self.factors.names)), *(min(own, default=0) for own in linked)]
+
+        def parts(points: Tensor, columns: Tensor) -> Tensor:
+            return self._products(self._atoms(points).where(columns[owners], 1.0))
+
+        return Factored(parts, linked, identity(len(self._terms), self._selectors))
+
+    def _columns_of(self, part: Indicator | Expression | SplineColumn) -> set[int]:
+        if isinstance(part, Expression):
+            return {self.factors.index(name) for name in part.names}
+        return {part.column if isinstance(part, Indicator) else part.basis.column}
 
     def _other_atoms(self, points: Tensor) -> Iterator[Tensor]:
         columns, splines = self.factors.columns(points), {}
@@ -141,23 +167,58 @@ class Terms(Model):
 
         Raw powers of a range far from zero lose their differences to rounding.
         """
-        middles = ((space.low + space.high) / 2).tolist()
-        centre = [middle * self._may_shift(column) for column, middle in enumerate(middles)]
-        return self.in_units(Units(centre, space.scale.tolist()))
+        units = Units([], space.scale.tolist())
+        for column, middle in enumerate(((space.low + space.high) / 2).tolist()):
+            units.centre.append(middle if self._may_shift(column, units) else 0.0)
+        return self.in_units(units)
 
-    def _may_shift(self, column: int) -> bool:
-        raised = [term for term in self._terms if term.powers[column]]
-        return {t.with_power(column, t.powers[column] - 1) for t in raised} <= {*self._terms}
+    def _may_shift(self, column: int, units: Units) -> bool:
+        """Say whether the terms still span the same model if a factor has another origin."""
+        shifted = [c for c, centre in enumerate(units.centre) if centre] + [column]
+        lower = {
+            Term(powers, term.others)
+            for term in self._terms
+            if term.powers[column]
+            for powers in _lower_powers(term, shifted)
+        }
+        return all(self._as_sum(term, units) for term in lower - {*self._terms})
+
+    def _as_sum(self, term: Term, units: Units) -> dict[int, float]:
+        """Return the multiples of this model's terms that add up to another `term`, if any do.
+
+        The indicators of all levels of a factor add up to 1, and a mixture to its total.
+        """
+        if units.sample is None:
+            return {}
+
+        def split(whole: Term) -> tuple[tuple[int, ...], Term]:
+            own = tuple(p if c in units.mixture else 0 for c, p in enumerate(whole.powers))
+            return tuple(map(operator.sub, whole.powers, own)), Term(own, whole.others)
+
+        shared, wanted = split(term)
+        cores = {i: split(own)[1] for i, own in enumerate(self._terms) if split(own)[0] == shared}
+        if not cores:
+            return {}
+        columns = Terms(self.factors, [*cores.values(), wanted])(units.sample)
+        known, target = columns[:, :-1], columns[:, -1:]
+        fit = torch.linalg.lstsq(known, target, driver="gelsd")
+        is_exact = (known @ fit.solution - target).norm() < _SAME_SPAN * target.norm()
+        if fit.rank < len(cores) or not is_exact:
+            return {}
+        return dict(zip(cores, fit.solution[:, 0].tolist(), strict=True))
 
     def coded_units(self, space: Space) -> Units | None:
         """Map ranges to [-1, 1]. A factor that cannot be centred is scaled to a size of 1."""
-        units, mixture = Units([], []), space.mixture_columns()
+        mixture = space.mixture_columns()
+        has_sums = bool(mixture or self.categorical_columns)
+        sample = space.sample(_DRAWS_PER_TERM * len(self._terms)) if has_sums else None
+        units = Units([], [], sample, mixture)
         for column, (low, high) in enumerate(
             zip(space.low.tolist(), space.high.tolist(), strict=True)
         ):
             if column in mixture or space.names[column] in space.factors.labels or low == high:
                 centre, scale = 0.0, 1.0
-            elif self._may_shift(column):
+            elif self._may_shift(column, units):
                 centre, scale = (low + high) / 2, (high - low) / 2
             else:
                 centre, scale = 0.0, max(-low, high)
@@ -176,7 +237,7 @@ class Terms(Model):
     def rescaled(self, units: Units) -> "Terms":
         """Return these terms in other units, whether or not they then span the same model."""
         twin = self._copy()
-        twin._centre, twin._scale = (as_tensor(part, "the units").to(self.device) for part in units)
+        twin._centre, twin._scale = (as_tensor(part, "the units").to(self.device) for part in units[:2])
         return twin
 
     def with_terms(self, terms: Sequence[Term]) -> "Terms":
@@ -186,16 +247,26 @@ class Terms(Model):
         return other
 
     def in_units(self, units: Units) -> Coding:
-        position, (centre, scale) = {term: index for index, term in enumerate(self._terms)}, units
+        position = {term: index for index, term in enumerate(self._terms)}
+        centre, scale = units.centre, units.scale
         if len(position) < len(self._terms) or (not any(centre) and set(scale) == {1.0}):
             return Coding(self)
         matrix = [[0.0] * len(position) for _ in position]
         for term, index in position.items():
-            spans = [range(0 if c else p, p + 1) for p, c in zip(term.powers, centre, strict=True)]
-            for lower in itertools.product(*spans):
-                matrix[position[Term(lower, term.others)]][index] = math.prod(
+            for powers in _lower_powers(term, [c for c, own in enumerate(centre) if own]):
+                lower = Term(powers, term.others)
+                parts = {position[lower]: 1.0} if lower in position else self._as_sum(lower, units)
+                factor = math.prod(
                     math.comb(p, q) * (-c / h) ** (p - q) / h**q
-                    for p, q, c, h in zip(term.powers, lower, centre, scale, strict=True)
+                    for p, q, c, h in zip(term.powers, powers, centre, scale, strict=True)
                 )
+                for row, multiple in parts.items():
+                    matrix[row][index] += factor * multiple
         change = as_tensor(matrix, "the powers of the ranges").to(self.device)
         return Coding(self.rescaled(units), change, float(change.diagonal().log().sum()))
+
+
+def _lower_powers(term: Term, shifted: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Return the powers that a term expands into, if some factors are `shifted`."""
+    spans = [range(0 if c in shifted else p, p + 1) for c, p in enumerate(term.powers)]
+    return itertools.product(*spans)

@@ -10,9 +10,12 @@ from ..spaces.base import Space, check_space
 from .result import design_of
 
 
-def read_design(design: Any, space: Space) -> Design:
-    """Read a `Design`, `Result`, table or array of runs."""
-    design = as_design(design_of(design), check_space(space))
+def read_design(design: Any, space: Space, blocks: Any = ()) -> Design:
+    """Read a `Design`, `Result`, table or array of runs, which have no `blocks`.
+
+    If those are `None`, the user has not said so, and may have forgotten them.
+    """
+    design = as_design(design_of(design), check_space(space), doubts_blocks=blocks is None)
     if (sampling := space.factors.sampling) is not None and not sampling.has_lengths:
         columns, design.points = [*map(space.factors.index, sampling.names)], design.points.clone()
         design.points[:, columns] = design.points[:, columns].sort(1).values

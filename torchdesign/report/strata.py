@@ -38,7 +38,7 @@ class Freedom:
             cells = len(design.merged().points) * responses
             self.counts = self._with_residual({}, runs * responses, self._model, cells)
             return
-        self._points = points = design.points.to(self._basis.anchors)
+        self._runs_made = points = design.points.to(self._basis.anchors)
         self._columns = self._basis.features(points)[0].flatten(0, 1).cpu().numpy()
         scales = self._basis.noise_scales(points) if any(s.ratio for s in self._strata) else None
         #: The root of each observation's weight, by which its row is already multiplied.
@@ -87,13 +87,13 @@ class Freedom:
 
     def _whitened(self, strata: Sequence[Stratum]) -> np.ndarray:
         """Return the model's columns without the correlation that these blocks cause."""
-        runs = len(self._points)
+        runs = len(self._runs_made)
         features, blocks = (
-            self._basis.features(self._points),
-            Correlation(strata, runs, 1, self._points),
+            self._basis.features(self._runs_made),
+            Correlation(strata, runs, 1, self._runs_made),
         )
         return (
-            weighted([self._basis], self._points, features, blocks)[0].flatten(0, 1).cpu().numpy()
+            weighted([self._basis], self._runs_made, features, blocks)[0].flatten(0, 1).cpu().numpy()
         )
 
     def _assign(self, counts: dict[str, int], errors: np.ndarray, runs: int) -> None:

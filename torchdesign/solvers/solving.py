@@ -21,6 +21,7 @@ from .problem.request import Effort
 from .problem.task import Task
 from .sheets.algebraic_starts import algebraic_optimum
 from .sheets.bound import sheet_certificates
+from .sheets.compiled.encoding import needs_guide
 from .sheets.record import Found
 from .sheets.restarts import best_sheet
 from .sheets.round_settings import without_lookalikes
@@ -32,6 +33,9 @@ from .weights.tuning import Goal
 
 # Weights that only guide a search and bound it get this much work, which is a second or two.
 _GUIDE_WORK = 1e9
+# Weights that are found after the search start at this accuracy, and go on to this share of the
+# sheet's loss, which is all that a reader of the bound can notice.
+_FIRST_YARDSTICK, _SHARE_OF_LOSS = 1e-3, 0.02
 # The search leaves time for what must follow it: worst cases, or a bound on whole sheets.
 _BEFORE_CASES, _BEFORE_BOUND = 0.85, 0.7
 # A sheet is polished under a finer rule for its prior while a point has at most so many entries.
@@ -70,7 +74,21 @@ def guide_for(
         return None
     if start is None and runs and type(task.problem.unit) is Unit:
         start = algebraic_optimum(task.problem, runs)
+    if start is None and not needs_guide(task):
+        return None
     return optimal_weights(task, _rough_goal(effort), effort, listener, start, tidy=start is None)
+
+
+def _yardstick_for(found: Found, effort: Effort, listener: Listener) -> Solution:
+    """Return weights that bound a sheet, as accurately as its own loss makes worth while."""
+    goal, task = _rough_goal(effort), found.task
+    rough = replace(goal, fine=max(goal.fine, _FIRST_YARDSTICK))
+    weights = optimal_weights(task, rough, effort._replace(prove=False), listener, tidy=False)
+    loss = weights.certificate.upper - found.level
+    goal = replace(goal, fine=max(goal.fine, _SHARE_OF_LOSS * loss))
+    if goal.tolerance < 1 - weights.efficiency_bound and not clock.should_stop():
+        return optimal_weights(task, goal, effort, listener, weights.design, tidy=False)
+    return with_proof(weights, rough, effort.prove, np.random.default_rng(effort.seed), tidy=False)
 
 
 def _rough_goal(effort: Effort) -> Goal:
@@ -96,13 +114,15 @@ def optimal_sheet(
     """Return the best sheet that the search finds, or weights on few points, with a bound."""
     first, task = task, following(task, guide)
     share = _BEFORE_CASES if task.problem.objective.has_unlisted_cases else 1.0
-    if task.structure is not None or not task.request.rules.allow_repeats:
+    if guide is None or task.structure is not None or not task.request.rules.allow_repeats:
         share = _BEFORE_BOUND
     # The value of a sheet with empty places is not yet scaled to one run.
     listener = progress.record if task.request.taken == task.request.runs else ignore
     with clock.within(share):
         found = best_sheet(task, guide, effort, ignore if task.request.cheapest else listener)
         found, guide = _under_adequate_rule(found, guide, effort)
+    if guide is None and task.structure is None:
+        guide = _yardstick_for(found, effort, progress.show)
     design = _in_order(found.task, without_lookalikes(found.task, found.design))
     solution = assess(found.task, design, guide, _rough_goal(effort), effort)
     if guide is not None and task.structure is None:

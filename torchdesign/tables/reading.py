@@ -253,7 +253,11 @@ def _from_workbook(data: bytes, names: Collection[str], chosen: str | None) -> "
 
 
 def _with_results(frame: "pd.DataFrame", names: Collection[str]) -> "pd.DataFrame":
-    """Refuse a formula with no result in a column that is asked for, and empty it in the others."""
+    """Refuse a formula with no result in a column that is asked for, and empty it in the others.
+
+    Their headers are left in the frame's `attrs`.
+    """
+    frame.attrs["unsolved"] = []
     for position, header in enumerate(frame.columns):
         is_unsolved = frame.iloc[:, position].map(lambda cell: isinstance(cell, Unsolved))
         if is_unsolved.any() and (not names or _matches([header], names)):
@@ -261,7 +265,9 @@ def _with_results(frame: "pd.DataFrame", names: Collection[str]) -> "pd.DataFram
                 f"column {header!r}, row {is_unsolved.idxmax()}: the cell holds a formula that was "
                 "saved without its result. Open the file in a spreadsheet program, and save it"
             )
-        frame.iloc[is_unsolved.to_numpy(dtype=bool), position] = None
+        if is_unsolved.any():
+            frame.iloc[is_unsolved.to_numpy(dtype=bool), position] = None
+            frame.attrs["unsolved"].append(header)
     return frame
 
 

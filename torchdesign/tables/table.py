@@ -61,6 +61,8 @@ class Table:
         if not filled.any():
             raise InputError("the table has no rows")
         self._frame, self._empty = source.loc[filled], empty[filled]
+        #: The headers of columns in which formulas were saved without their results.
+        self.unsolved: list[str] = source.attrs.get("unsolved", [])
         self.headers: list[str] = [str(header) for header in source.columns]
         self._wanted = [i for i, h in enumerate(self.headers) if fold(h) in map(fold, names)]
         self._refuse_summary(bool(names))

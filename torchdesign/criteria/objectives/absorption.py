@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...errors import InputError, NotEstimableError, listing
 from ...expressions.factors import default_names
-from ...models.base import Coding, Model
+from ...models.base import Coding, Factored, Model
 from ...models.glm import GLM
 from ...runtime.tensors import TINY, identity
 from ...spaces.base import Space
@@ -60,6 +60,10 @@ class _Columns(Model):
         first = self._chosen[0]
         is_tail = first + len(self._chosen) == vectors.shape[-1]
         return vectors[..., first:] if is_tail else vectors[..., self._chosen]
+
+    def factored(self, values: Tensor | None) -> Factored | None:
+        whole = self.whole.factored(values)
+        return whole and whole._replace(mixing=whole.mixing[:, self._chosen])
 
     def second_opinion(self) -> Model | None:
         other = self.whole.second_opinion()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .directions import Directions
 from .leaf import Leaf
-from .protocol import Aim, Curvature, Expansion
+from .protocol import Aim, Curvature, Expansion, LowRank
 from .whitening import Basis
 
 
@@ -23,6 +23,9 @@ class Determinant(Leaf):
     def form(self) -> Aim:
         # Unless a prior averages a power of the determinant, the units cancel.
         return Aim(0.0, None, is_raw=bool(self.power))
+
+    def low_rank(self) -> LowRank:
+        return LowRank.whole(self.bases[0], 1 / self.multiple)
 
     def _log(self, inverse_root: Tensor) -> Tensor:
         volume = inverse_root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
@@ -52,6 +55,12 @@ class Subsystem(Leaf):
 
     def form(self) -> Aim:
         return Aim(0.0, self._selector[None, :, None])
+
+    def low_rank(self) -> LowRank:
+        # The determinant for the targets is that of M over that for the other parameters.
+        whole = LowRank.whole(self.bases[0], 1 / self.multiple)
+        others = whole.projectors - self._targets @ self._targets.mT
+        return LowRank.joined(whole, LowRank(whole.scenarios, -whole.weights, others))
 
     def _factor(self, inverse_root: Tensor) -> tuple[Tensor, Tensor]:
         frame, triangle = torch.linalg.qr(inverse_root.mT @ self._targets)

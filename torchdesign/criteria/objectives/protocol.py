@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...designs.information import moment_root
 from ...errors import UntraceableError
+from ...runtime.tensors import identity, indices
 from .correlation import Weighing, weighted
 from .directions import Directions
 from .units import Unit
@@ -101,6 +102,40 @@ class Pencil(NamedTuple):
 
     unit: Tensor
     offset: float
+
+
+class LowRank(NamedTuple):
+    """A criterion as q pieces whose change under a few new rows has a closed form.
+
+    Each piece has one of the `scenarios`, whose M it sees through one of the (q, m, m) orthogonal
+    `projectors`. Up to a constant, Phi is the sum of `weights` times their log determinants. With
+    (q, m, c) `targets` T, it is minus the log of the sum of `weights` times trace(T' M^-1 T).
+    """
+
+    scenarios: Tensor
+    weights: Tensor
+    projectors: Tensor
+    targets: Tensor | None = None
+
+    @classmethod
+    def whole(cls, basis: Basis, weight: float, targets: Tensor | None = None) -> "LowRank":
+        """Return one piece for all of M in each scenario."""
+        like = basis.anchors
+        unit = identity(basis.size, like).expand(basis.count, -1, -1)
+        return cls(indices(basis.count, like), like.new_full((basis.count,), weight), unit, targets)
+
+    @classmethod
+    def joined(cls, *parts: "LowRank") -> "LowRank":
+        """Put the pieces of several forms of one kind together."""
+        scenarios, weights, projectors, targets = zip(*parts, strict=True)
+        together = None if targets[0] is None else torch.cat(targets)
+        return cls(torch.cat(scenarios), torch.cat(weights), torch.cat(projectors), together)
+
+    def averaged(self, power: float, shares: Tensor) -> "LowRank | None":
+        """Return the form of the mean of phi^`power` over the scenarios, if that has one."""
+        if power != (0 if self.targets is None else -1):
+            return None
+        return self._replace(weights=self.weights * shares[self.scenarios])
 
 
 class Lagrangian(NamedTuple):
@@ -215,6 +250,10 @@ class Objective:
 
     def pencil(self) -> Pencil | None:
         """Return the objective as the smallest eigenvalue of one matrix, if it is that."""
+        return None
+
+    def low_rank(self) -> LowRank | None:
+        """Return the objective as determinants, or as one sum of variances, if it is that."""
         return None
 
     def form(self) -> Aim | Blend:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .directions import Directions, add_outer
-from .protocol import Blend, Curvature, Expansion, Objective
+from .protocol import Blend, Curvature, Expansion, LowRank, Objective
 from .weighted_sum import WeightedSum
 
 
@@ -26,6 +26,15 @@ class RatioMean(WeightedSum):
 
     def form(self) -> Blend:
         return super().form()._replace(power=self.power)
+
+    def low_rank(self) -> LowRank | None:
+        forms = []
+        for part, _, scenarios, _ in self.blocks():
+            if (form := part.low_rank()) is None:
+                return None
+            forms.append(form._replace(scenarios=form.scenarios + scenarios.start))
+        whole = LowRank.joined(*forms)
+        return whole.averaged(self.power, torch.full_like(whole.weights, 1 / len(forms)))
 
     def rebuilt(self, parts: list[Objective]) -> Objective:
         return self if super().rebuilt(parts) is self else RatioMean(parts)

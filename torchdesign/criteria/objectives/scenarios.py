@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .directions import Directions, add_outer
-from .protocol import FACE_SMOOTHING, Blend, Curvature, Expansion, Face, Objective
+from .protocol import FACE_SMOOTHING, Blend, Curvature, Expansion, Face, LowRank, Objective
 from .smoothing import SoftMinimum
 
 
@@ -37,6 +37,10 @@ class Mean(ScenarioSummary):
 
     def form(self) -> Blend:
         return Blend(self.power, self.weights, [self.inner])
+
+    def low_rank(self) -> LowRank | None:
+        inner = self.inner.low_rank()
+        return inner and inner.averaged(self.power, self.weights)
 
     def _combine(self, levels: Tensor) -> Tensor:
         if not self.power:

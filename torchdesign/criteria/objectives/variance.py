@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .directions import Directions, add_outer
 from .leaf import Leaf
-from .protocol import Aim, Blend, Curvature, Expansion, Face
+from .protocol import Aim, Blend, Curvature, Expansion, Face, LowRank
 from .smoothing import SoftMinimum
 from .whitening import Basis
 
@@ -34,6 +34,12 @@ class Variances(Leaf):
 
     def form(self) -> Aim | Blend:
         return super().form() if self.has_unlisted_cases else self._aim
+
+    def low_rank(self) -> LowRank | None:
+        if self._shape[0] > 1 or self.has_unlisted_cases:
+            return None
+        sizes = (-self._offset / 2).exp()[..., None]
+        return LowRank.whole(self.bases[0], 1.0, sizes * self._targets)
 
     def _sums(self, inverse_root: Tensor) -> tuple[Tensor, Tensor]:
         half = inverse_root.mT @ self._targets

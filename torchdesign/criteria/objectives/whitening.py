@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ...designs.information import check_finite, moment_root, moments
 from ...errors import InputError, ModelError, NotEstimableError, listing
+from ...expressions.callables import is_overridden
 from ...expressions.factors import default_names
 from ...expressions.names import positions_of
-from ...models.base import Coding, Model, describe_parameters
+from ...models.base import Coding, Factored, Model, describe_parameters
 from ...runtime import clock
 from ...runtime.tensors import CHUNK, EPSILON, TINY, identity, in_chunks, row_sums
 from ...spaces.base import Space
@@ -116,7 +117,8 @@ class Basis:
         self.leverage = leverage.amax(0)
         kept = spectrum > 0
         self.rank = int(kept.sum())
-        self._condition = float(
+        #: The condition number of the vectors at the anchors, once each entry is scaled.
+        self.condition = float(
             (spectrum.amax(1, True) / spectrum)[kept].max() if kept.any() else 1
         )
         self.transform = self._whitener if self._coding is None else self._coding @ self._whitener
@@ -131,14 +133,14 @@ class Basis:
         """
         other = self._model.second_opinion()
         if other is None:
-            return self._model.rounding_error * self._condition
+            return self._model.rounding_error * self.condition
         count = _CHECKED // 16 if other.dear_columns else _CHECKED
         points = self.anchors[:: 1 + len(self.anchors) // count]
         chosen = slice(None, None, 1 + self.count // _CHECKED_SCENARIOS)
         values = None if self.values is None else self.values[chosen]
         errors = (self._raw(points, chosen) - other.vectors_at(points, values)).flatten(1, 2)
         worst = (errors @ self._whitener[chosen]).abs().nan_to_num(1.0).max()
-        return 2 * float(worst) + EPSILON * self._condition
+        return 2 * float(worst) + EPSILON * self.condition
 
     def _raw(self, points: Tensor, scenarios: slice, mean: bool = False) -> Tensor:
         if points is self.anchors and not mean and self._kept is not None:
@@ -186,6 +188,13 @@ class Basis:
             return whitened
 
         return in_chunks(block, points, 4 * self.width, dim=1)
+
+    def factored(self) -> Factored | None:
+        """Return the whitened vectors as products of simple parts, if they are such."""
+        if is_overridden(type(self._model), "vectors_at"):
+            return None
+        found = self._model.factored(self.values)
+        return found and found._replace(mixing=found.mixing @ self._whitener)
 
     def noise_scales(self, points: Tensor) -> Tensor | None:
         """Return the (k, n, r) root of each observation's weight; nothing if that is constant."""
@@ -249,27 +258,25 @@ class Basis:
         if self._coding is not None:
             # Centring mixes lower terms into a product, which the user's own parameters do not.
             involved = self.hidden()[scenario].nonzero()[:, 0].tolist() or involved
-        names, where = (
-            listing(self.names[i] for i in involved),
-            f"on this space{self.context(scenario)}",
-        )
+        names = listing(self.names[i] for i in involved)
         # A sample of points settles this for a polynomial, but can miss a narrow feature.
         is_sure = (
             self.space.listed_points() is not None or self.model.polynomial_degree() is not None
         )
-        tried = "" if is_sure else f" at the {len(self.anchors):,} points tried"
+        tried = "on" if is_sure else f"from the {len(self.anchors):,} points tried on"
+        where, there = f"{tried} this space{self.context(scenario)}", "" if is_sure else " there"
         if len(involved) == int(null.any(0).sum()):
             them = "it" if len(involved) == 1 else "them"
             cure = "" if is_sure else ". If it does in a narrow range, narrow the space to that"
             return (
                 f"{names} cannot be estimated {where}: the response does not depend on {them}"
-                f"{tried}{cure}"
+                f"{there}{cure}"
             )
         relation = "both" if len(involved) == 2 else "all"
         cause = "proportional" if len(involved) == 2 else "linearly dependent"
         return (
             f"the parameters {names} cannot {relation} be estimated {where}: their sensitivities "
-            f"are {cause}{tried}, to rounding. Remove one, widen the space, or centre a factor "
+            f"are {cause}{there}, to rounding. Remove one, widen the space, or centre a factor "
             "that is far from 0"
         )
 

@@ -46,6 +46,8 @@ class Plan(NamedTuple):
     ties: tuple[Stratum, ...] = ()
     #: A (u, d) point for each unit, if the runs are a choice among more units than there are runs.
     choices: Tensor | None = None
+    #: The names of the strata whose new blocks were numbered here, and not labelled by the user.
+    numbered: tuple[str, ...] = ()
 
     @property
     def tied_layout(self) -> Layout:
@@ -54,7 +56,17 @@ class Plan(NamedTuple):
 
     def take(self, rows: Sequence[int], points: Tensor) -> "Plan":
         """Return the plan of the sheet that has these `points` in some of the places."""
-        return Plan(self.space, points, self.layout.take(rows), self.old, self.notes)
+        layout = self.layout.take(rows)
+        pairs = zip(layout.strata, self.layout.strata, strict=True)
+        strata = tuple(self._without_gaps(own, whole) for own, whole in pairs)
+        return Plan(self.space, points, replace(layout, strata=strata), self.old, self.notes)
+
+    def _without_gaps(self, stratum: Stratum, whole: Stratum) -> Stratum:
+        if stratum.name not in self.numbered:
+            return stratum
+        old, new = stratum.labels[: self.old], stratum.labels[self.old :]
+        numbers = dict(zip(dict.fromkeys(new), dict.fromkeys(whole.labels[self.old :]), strict=False))
+        return replace(stratum, labels=(*old, *(numbers[label] for label in new)))
 
 
 def has_layout(source: Any, blocks: Any, covariates: Any) -> bool:
@@ -132,9 +144,8 @@ class Arrangement:
             Stratum("", (*alone, *labels), hold, 0.0)
             for labels, hold in self._ties(places, may_stay_empty)
         )
-        return Plan(
-            self.space, torch.cat([old, points]), layout, len(old), (*notes,), ties, choices
-        )
+        points, numbered = torch.cat([old, points]), tuple(stratum.name for stratum in counted)
+        return Plan(self.space, points, layout, len(old), (*notes,), ties, choices, numbered)
 
     def _given_points(self, places: int) -> tuple[Tensor, Tensor | None]:
         """Return a point for each place, and one for each unit if there are more of those."""

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...errors import InputError
+from ...errors import DesignWarning, InputError
 from ...runtime.tensors import TINY, as_count, as_flag, as_number, distinct
 from ...spaces.base import Space
 from ...spaces.polyhedron import section_step
@@ -54,6 +55,9 @@ class Rules:
                 space.discrete[space.factors.index(n)] for _, n in space.factors.expanded(snap)
             ):
                 raise InputError("snap is for factors with a range, not for those with levels")
+            if not self.steps.any():
+                message = "snap is ignored: it is for factors with a range, and all have levels"
+                warnings.warn(message, DesignWarning, stacklevel=2)
         movable = ~space.discrete if self.steps is None else ~space.discrete & (self.steps == 0)
         movable &= space.low.new_tensor([name not in given for name in space.names]).bool()
         if not replicates and self.metric is None and movable.any():

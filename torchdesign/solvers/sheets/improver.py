@@ -15,6 +15,8 @@ from ...runtime.tensors import identity, row_keys
 from ..limits.weights import multipliers
 from ..problem.rules import Rules
 from ..problem.task import Task
+from .compiled.annealing import Annealing
+from .compiled.encoding import encoded, suits_kernel
 from .crowding import FewSettings, rules_of
 from .exchange import Exchange, exchange_of
 from .flow import Flow
@@ -40,7 +42,8 @@ class Improver:
 
     def __init__(self, task: Task, guide: Solution | None, generator: np.random.Generator) -> None:
         problem, rules = task.problem, task.request.rules
-        self.places = Places(task, None if guide is None else guide.design)
+        self._is_compiled = suits_kernel(task)
+        self.places = Places(task, None if guide is None else guide.design, not self._is_compiled)
         structure, known = self.places.structure, problem.anchors[:0]
         unit = identity(problem.size, known).expand(problem.scenarios, -1, -1)
         promise: Promise = functools.partial(problem.sensitivity_at, gradient=unit)
@@ -93,6 +96,21 @@ class Improver:
         by_factors = sites is None or self.sites.is_partial or settings is not None
         judge = self.judge if settings is not None else self._explorer()
         return exchange_of(judge, settings or self.settings, sites, by_factors, self.places.step)
+
+    def annealing(self, good: Sheets, gap: float, effort: float) -> Annealing | None:
+        """Return the compiled search, if it serves this task. The arguments are as above."""
+        if not self._is_compiled:
+            return None
+
+        @functools.cache
+        def sites() -> Tensor:
+            return self._hopeful(self.sites.beside(good.points[0], self.promise_for(good)), gap)
+
+        problem = encoded(self.task, self.judge, self.settings, good.take(slice(1)), sites)
+        if problem is None:
+            return None
+        annealing = Annealing(problem, self.settings.generator, effort)
+        return annealing if annealing.load() else None
 
     def _explorer(self) -> Judge:
         """Return the judge that leads a tabu search best."""

@@ -22,9 +22,12 @@ _TRIES = 8
 
 
 class Places:
-    """Turns designs of a `task` into `Sheets`, and back. `guide` holds the best weights."""
+    """Turns designs of a `task` into `Sheets`, and back. `guide` holds the best weights.
 
-    def __init__(self, task: Task, guide: Particles | None) -> None:
+    Unless it `shares_places`, every run has its own.
+    """
+
+    def __init__(self, task: Task, guide: Particles | None, shares_places: bool = True) -> None:
         request, problem = task.request, task.problem
         self._task, self._unit, like = task, problem.unit, problem.anchors
         #: The number of new units, whose inverse is the weight of one.
@@ -37,12 +40,11 @@ class Places:
             self.structure = task.structure
             self._template = self._unit.holding(problem.here(request.plan.points))
             return
-        assert guide is not None
-        count = self._count(guide)
+        count = self._count(guide) if guide is not None and shares_places else self.units
         if count < self.units and request.rules.allow_repeats:
             self.step = 1 / self.units
         self.structure = Structure(Layout(), problem.space.factors, count, like, total=self.units)
-        self._template = guide.points[:1].expand(count, -1)
+        self._template = (like if guide is None else guide.points)[:1].expand(count, -1)
 
     def _count(self, guide: Particles) -> int:
         rules, is_optional = self._task.request.rules, isinstance(self._unit, OptionalRun)

@@ -56,7 +56,9 @@ def best_sheet(task: Task, guide: Solution | None, effort: Effort, listener: Lis
 def _search(
     task: Task, guide: Solution | None, seed: int, index: int, listener: Listener
 ) -> _Attempt:
-    search = SheetSearch(task, guide, np.random.default_rng((seed, index)), listener)
+    # Later restarts anneal for longer, so that more of them buy both variety and depth.
+    generator, effort = np.random.default_rng((seed, index)), math.sqrt(1 + index)
+    search = SheetSearch(task, guide, generator, listener, effort)
     clock.insist(search.begin)
     with clock.interruptible():
         search.run()

@@ -13,6 +13,7 @@ from ...runtime.progress import Listener, ignore
 from ...runtime.tensors import indices
 from ..limits.feasibility import repaired
 from ..problem.task import Task
+from .compiled.annealing import Annealing
 from .exchange import Exchange
 from .held import settled
 from .improver import Improver
@@ -34,7 +35,8 @@ _RADII = (1e-2, 1e-3, 1e-5)
 class SheetSearch:
     """Searches the sheets of a `task`. `guide` holds its best weights, if they are known.
 
-    `record` always holds the best design so far that keeps all limits and rules.
+    `record` always holds the best design so far that keeps all limits and rules. Annealing gets
+    `effort` times its usual work.
     """
 
     def __init__(
@@ -43,7 +45,9 @@ class SheetSearch:
         guide: Solution | None,
         generator: np.random.Generator,
         listener: Listener = ignore,
+        effort: float = 1.0,
     ) -> None:
+        self._effort = effort
         self._guide, self._generator, self.record = guide, generator, Record(task, listener)
         self._goal = math.inf if guide is None else guide.certificate.upper - _IDEAL
         self._is_prepared = False
@@ -105,15 +109,32 @@ class SheetSearch:
         self._learn()
 
     def run(self) -> None:
-        """Improve a population until it agrees, idles or has spent its work; then polish."""
+        """Anneal a large sheet in the kernel, or exchange runs in torch; then polish."""
         if not self._is_prepared:
             if clock.should_stop():
                 return
             self._start()
-        end, idle = clock.current().work + TUNING.work, 0
+        end = clock.current().work + TUNING.work
         self._add(self._starts.algebraic())
         if self._is_over():
             return
+        annealing = self._improver.annealing(self._elite, self._gap, self._effort)
+        if annealing is None:
+            self._exchange_until(end)
+        else:
+            self._anneal(annealing)
+        self.polish()
+
+    def _anneal(self, annealing: Annealing) -> None:
+        for sheets in annealing.sheets():
+            clock.insist(self._keep, sheets)
+            if self._is_over():
+                return
+        self._flow_from(self._improver.judge.leaders(sheets, self._flowing))
+
+    def _exchange_until(self, end: float) -> None:
+        """Improve a population until it agrees, idles or has spent its work."""
+        idle = 0
         exchange = self._improver.exchange(self._elite, gap=self._gap)
         chains = self._first_chains(exchange)
         for count in itertools.count():
@@ -127,7 +148,6 @@ class SheetSearch:
                 break
             exchange = self._improver.exchange(self._elite, gap=self._gap)
             chains = self._next_chains(exchange, chains)
-        self.polish()
 
     @property
     def _gap(self) -> float:
@@ -137,7 +157,7 @@ class SheetSearch:
     def _is_over(self) -> bool:
         return self.record.level >= self._goal or clock.should_stop()
 
-    def _effort(self, exchange: Exchange) -> tuple[int, int]:
+    def _size_of_round(self, exchange: Exchange) -> tuple[int, int]:
         """Return the number of chains, and their steps in one round."""
         share, structure = TUNING.work / TUNING.rounds, self._places.structure
         steps = max(TUNING.least_steps, structure.runs - structure.old)
@@ -148,7 +168,7 @@ class SheetSearch:
 
     def _first_chains(self, exchange: Exchange) -> Sheets:
         """Return the best starts, and random sheets unless they have too many runs to catch up."""
-        count, steps = self._effort(exchange)
+        count, steps = self._size_of_round(exchange)
         is_hopeless = steps < self._places.structure.runs - self._places.structure.old or (
             self._places.step is not None and self._improver.task.request.rules.max_points is None
         )
@@ -160,7 +180,7 @@ class SheetSearch:
 
     def _next_chains(self, exchange: Exchange, chains: Sheets) -> Sheets:
         """Let the worst chains give way to the best sheets so far."""
-        count = min(self._effort(exchange)[0], len(chains.points))
+        count = min(self._size_of_round(exchange)[0], len(chains.points))
         order = self._improver.judge.merits(chains).argsort(descending=True, stable=True)
         best = self._elite.take(slice(math.ceil(count * TUNING.culled)))
         return Sheets.joined(best, chains.take(order[: count - len(best.points)]))
@@ -171,20 +191,28 @@ class SheetSearch:
         # Rounds with and without the slack take turns.
         judge.slack.copy_(improver.slack * (1 - count % 2))
         trials = improver.kicked(chains) if count else chains
-        trials = improver.exchanged(exchange, trials, self._effort(exchange)[1], self._goal)
+        trials = improver.exchanged(exchange, trials, self._size_of_round(exchange)[1], self._goal)
         merits, chains = judge.merits(trials), judge.better(trials, chains)
         agree = int((merits > merits.max() - 10 * TIE).sum()) > TUNING.most_chains / 2
-        affordable = TUNING.work / TUNING.rounds / TUNING.flow_steps / improver.flow.work
-        flowing = max(1, min(TUNING.flowing, int(affordable)))
-        leaders = judge.leaders(trials, flowing)
+        leaders = judge.leaders(trials, self._flowing)
         judge.slack.zero_()
         self._keep(trials)
         if improver.task.problem.space.size is None and not self._is_over():
-            starts = Sheets.joined(leaders, improver.shaken(chains.take(slice(flowing))))
-            self._keep(improver.flowed(starts, TUNING.flow_steps, TUNING.flow_smoothings))
+            shaken = improver.shaken(chains.take(slice(self._flowing)))
+            self._flow_from(Sheets.joined(leaders, shaken))
         if improver.task.request.runs is None:
             self._reweigh(leaders.take(slice(1)))
         return chains, agree
+
+    @property
+    def _flowing(self) -> int:
+        """The number of sheets whose flow one round can afford."""
+        affordable = TUNING.work / TUNING.rounds / TUNING.flow_steps / self._improver.flow.work
+        return max(1, min(TUNING.flowing, int(affordable)))
+
+    def _flow_from(self, sheets: Sheets) -> None:
+        if self._improver.task.problem.space.size is None:
+            self._keep(self._improver.flowed(sheets, TUNING.flow_steps, TUNING.flow_smoothings))
 
     def polish(self) -> None:
         """Alternate descents from the best sheet with moves off the grid."""

@@ -1,15 +1,20 @@
 """Finding points of a space at which some factors have given values."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...errors import UntraceableError
+from ...expressions.gradient_check import TRIED
+from ...expressions.trees import variables
 from ...runtime import clock
 from ...runtime.tensors import indices, row_keys
 from ...spaces.base import Space
 from ...spaces.box import Box
+from ...spaces.constrained import Constrained
 from ...spaces.levels import Levels
 from ...spaces.product import Product
 from ...spaces.sections import onto_section
@@ -47,6 +52,10 @@ class Sections:
             part.is_plain or columns[part.own].all() or not columns[part.own].any()
             for part in self._parts
         )
+
+    def linked(self) -> list[set[int]]:
+        """Return sets of factors that must be set together to stay in the space."""
+        return [{p.own.start + column for column in own} for p in self._parts for own in p.linked()]
 
     def place(self, targets: Tensor, movable: Tensor, changed: Tensor) -> tuple[Tensor, Tensor]:
         """Return points near (n, d) `targets` that differ only in the `movable` factors.
@@ -86,6 +95,11 @@ class Sections:
         return points, is_placed
 
 
+def has_no_ties(space: Space) -> bool:
+    """Say whether the range of each factor is the same whatever the others are."""
+    return all(type(part) in (Box, Levels) for part, _ in _parts(space, 0))
+
+
 def _parts(space: Space, start: int) -> Iterator[tuple[Space, slice]]:
     if type(space) is Product:
         yield from _parts(space.parts[0], start)
@@ -101,13 +115,23 @@ class _Part:
         self, space: Space, own: slice, like: Tensor, generator: np.random.Generator
     ) -> None:
         self._space, self.own, self._generator = space, own, generator
-        self.is_plain, self.has_axes = type(space) in (Box, Levels), space.has_coordinates
+        self.is_plain, self.has_axes = has_no_ties(space), space.has_coordinates
         self._low, self._high, self._scale = (
             t.to(like) for t in (space.low, space.high, space.scale)
         )
         rows = None if self.is_plain else space.listed_points()
         self._rows = None if rows is None else rows.to(like)
         self._sorted: dict[tuple[bool, ...], tuple[Tensor, Tensor]] = {}
+
+    def linked(self) -> list[set[int]]:
+        space = self._space
+        if self.is_plain:
+            return []
+        if type(space) is Constrained and has_no_ties(space.base):
+            with contextlib.suppress(UntraceableError):
+                trees = [constraint.tree(space.sample(TRIED)) for constraint in space.constraints]
+                return [{*map(space.factors.index, variables(tree))} for tree in trees]
+        return [set(range(space.dim))]
 
     def place(self, targets: Tensor, movable: Tensor) -> tuple[Tensor, Tensor]:
         if self.is_plain:

@@ -209,16 +209,23 @@ class Settings:
             space.names[axis] in space.factors.labels or len(levels) <= most
         ):
             return levels, True
+        return self._spread(axis, 2 if degree is None else max(degree, 1)), degree is not None
+
+    def grid(self, axis: int) -> Tensor:
+        """Return all the values of a factor that a search needs, if a flow is to follow it."""
+        marks, is_enough = self._marks[axis]
+        return marks if is_enough else self._spread(axis, _ORDERED_LEVELS - 1)
+
+    def _spread(self, axis: int, degree: int) -> Tensor:
         # The extrema of Chebyshev's polynomial lie near the optimal points of its degree.
-        count = 2 if degree is None else max(degree, 1)
-        shares = (1 - np.cos(np.linspace(0, np.pi, count + 1))).round(12) / 2
+        space, shares = self._space, (1 - np.cos(np.linspace(0, np.pi, degree + 1))).round(12) / 2
         low, high = space.low[axis], space.high[axis]
         marks = torch.lerp(low, high, torch.from_numpy(shares)).to(self.sites)
         if self.sections.stepped[axis]:
             points = marks[:, None].expand(-1, space.dim)
             down, nearest, up = (self._rules.on_steps(points, o)[:, axis] for o in (0, 0.5, 1))
             marks = nearest.where(nearest >= float(low), up).where(nearest <= float(high), down)
-        return self._on_levels(axis, marks).unique(), degree is not None
+        return self._on_levels(axis, marks).unique()
 
     def _degree_in(self, axis: int) -> int:
         """Return a polynomial's degree in one factor; for a categorical one, its levels less 1."""

@@ -33,6 +33,10 @@ class Tuning:
     culled: float = 0.25
     redrawn: float = 2.5
 
+    #: The kernel takes over where parameters, entries of a run's vectors and runs, up to twice the
+    #: parameters, have this product. A smaller sheet is found sooner than numba is loaded.
+    compiled_from: float = 2e4
+
     #: A run that has moved rests for about this share of the runs in steps, up to the longest.
     rest: float = 0.2
     longest_rest: int = 12
@@ -87,3 +91,31 @@ class Tuning:
 
 
 TUNING = Tuning()
+
+
+@dataclass(frozen=True)
+class AnnealingTuning:
+    """The numbers of the compiled search. A sweep visits every run once."""
+
+    #: All chains together make so many sweeps, within these limits on their work.
+    sweeps: int = 3000
+    least_work: float = 1.2e9
+    most_work: float = 6e9
+    #: There are so many chains, or fewer if each would get less than so many sweeps.
+    chains: int = 8
+    least_sweeps: int = 250
+    #: The sweeps of the chain that finds the temperature. It starts from this share of one run.
+    pilot_sweeps: int = 72
+    first_temperature: float = 0.05
+    #: At the first temperature, the squared sines of a run's turns in a visit add up to this.
+    turning: float = 0.12
+    #: Ordered sheets form in a narrow range just below that, so most of the work is spent there.
+    #: These are the temperatures at the start, after that share, and at the end.
+    warm_share: float = 0.75
+    temperatures: tuple[float, float, float] = (1.0, 0.7, 0.3)
+    #: The chains cool in so many stages. After this share, each stage replaces the worst chain.
+    stages: int = 24
+    culling_from: float = 0.5
+
+
+ANNEALING = AnnealingTuning()

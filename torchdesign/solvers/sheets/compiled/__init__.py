@@ -1,0 +1,1 @@
+"""Annealing for large sheets, whose inner loop is compiled by numba. Start at `annealing.py`."""
