@@ -54,7 +54,7 @@ if TYPE_CHECKING:
 
 # The optimum that a design is compared with is found to this, so that the bound is as tight. One
 # that is known less well than the second figure is worth a warning.
-_YARDSTICK = Goal(2e-7, is_yardstick=True)
+_YARDSTICK = Goal(2e-7, is_yardstick=True, may_spread=True)
 _LOOSE_YARDSTICK = 1e-4
 # Its share of the time, if the worst cases of the designs must be searched for afterwards.
 _YARDSTICK_TIME = 0.4

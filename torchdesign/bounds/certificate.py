@@ -96,7 +96,8 @@ class Certificate:
         """
         nothing = self.problem.missed[:0]
         try:
-            if self.problem.objective.limits or self.caps or type(self.problem.unit) is not Unit:
+            is_plain = not self.problem.objective.limits and type(self.problem.unit) is Unit
+            if self.problem.space.listed_points() is not None or self.caps or not is_plain:
                 return replace(self, proof=self._listed_proof(), slack=slack), nothing
             proof, peaks = Prover(self.problem, insist)(
                 self.gradient, self.matrix, self.highest, slack

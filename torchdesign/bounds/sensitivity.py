@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..criteria.objectives.problem import Problem
 from ..criteria.objectives.terrain import terrain_of
-from ..spaces.search.maximizer import Maximizer, Maximum
+from ..runtime.tensors import identity, in_chunks
+from ..spaces.search.maximizer import Maximizer, Maximum, Method
 from ..spaces.search.peaks import Peaks
 
 # Features are kept in memory up to this many entries (256 MB), and computed anew beyond it.
@@ -19,6 +20,9 @@ _CACHED = 2**25
 LATTICE_POINTS, _WHOLE_PER_ENTRY, _SAMPLE_PER_ENTRY, _LATTICE_WORK = 2**13, 16, 2, 2**22
 # A lattice is cut down to this size, and no further.
 _LEAST_LATTICE = 256
+# A list is scored whole unless all but this share of it can be ruled out. The ridge keeps a singular
+# H usable for that, and outweighs the rounding.
+_SCORED_SHARE, _RIDGE = 0.25, 1e-4
 
 
 class _Sites:
@@ -28,6 +32,50 @@ class _Sites:
         self._problem, self.points = problem, problem.here(points)
         fits = len(points) * problem.width <= _CACHED
         self._features = problem.features(self.points) if fits else None
+        # The last H under which all points were scored, with a ridge, and those scores.
+        self._reference: tuple[Tensor, Tensor] | None = None
+
+    @functools.cached_property
+    def lengths(self) -> Tensor:
+        """The (n,) squared lengths of the points' vectors."""
+
+        def squares(features: Tensor) -> Tensor:
+            return torch.linalg.vector_norm(features.flatten(2), dim=2).square().sum(0)
+
+        if self._features is not None:
+            return squares(self._features)
+        problem = self._problem
+        return in_chunks(lambda x: squares(problem.features(x)), self.points, 16 * problem.width)
+
+    def above(self, gradient: Tensor, floor: float) -> Peaks:
+        """Return the highest point, and at least all those whose sensitivity is above `floor`.
+
+        If H is at most c times an earlier one, so is each sensitivity. Most points of a long table
+        need therefore not be scored again.
+        """
+        problem, constant = self._problem, 0.0
+        if problem.base is not None:
+            constant = float((gradient * problem.base).sum())
+        if self._reference is not None:
+            root, earlier = self._reference
+            half = torch.linalg.solve_triangular(root, gradient, upper=False)
+            ratios = torch.linalg.eigvalsh(torch.linalg.solve_triangular(root, half.mT, upper=False))
+            rows = (earlier * ratios.max() * (1 + _RIDGE) >= floor - constant).nonzero()[:, 0]
+            if 0 < len(rows) < _SCORED_SHARE * len(self.points):
+                found = self._scored(gradient, rows)
+                if found.values.max() >= floor:
+                    return found
+        found, ridge = self(gradient), _RIDGE * float(gradient.abs().max())
+        root, failed = torch.linalg.cholesky_ex(gradient + ridge * identity(problem.size, gradient))
+        if not failed.any():
+            self._reference = root, found.values - constant + problem.share * ridge * self.lengths
+        return found
+
+    def _scored(self, gradient: Tensor, rows: Tensor) -> Peaks:
+        points = self.points[rows]
+        if self._features is None:
+            return Peaks(points, self._problem.sensitivity_at(points, gradient))
+        return Peaks(points, self._problem.sensitivity(self._features[:, rows], gradient))
 
     def __call__(self, gradient: Tensor) -> Peaks:
         """Return every point with its sensitivity."""
@@ -83,6 +131,10 @@ class SensitivitySearch:
     ) -> Maximum:
         """Maximise the sensitivity for H, starting also from the `support`; see `Maximizer`."""
         function = functools.partial(self.problem.sensitivity_at, gradient=gradient)
+        if self.is_complete and len(self.lattice.points) > LATTICE_POINTS:
+            floor = float(function(support).median())
+            peaks = self.lattice.above(gradient, floor).highest(LATTICE_POINTS // 4)
+            return Maximum(peaks, float(peaks.values[0]), Method.ENUMERATED)
         known = self.lattice(gradient)
         known = known if self.is_complete else Peaks.joined(self.scattered(gradient), known)
         support = torch.cat([support, self.problem.missed])

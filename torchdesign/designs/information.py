@@ -1,5 +1,7 @@
 """The information matrix of a design."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -14,6 +16,9 @@ from ..expressions.factors import Factors, default_names
 from ..runtime.tensors import as_tensor, as_weights, row_sums
 from ..tables.labelled import is_pandas, is_table
 from .design import Design, as_design
+
+# A block of features has so many entries (1 MB), but enough points to keep its products efficient.
+_BLOCK_ENTRIES, _BLOCK_POINTS = 2**17, 1024
 
 
 def information_matrix(
@@ -96,7 +101,15 @@ def check_finite(features: Tensor, points: Tensor, factors: Factors, context: st
 
 def moments(features: Tensor, weights: Tensor) -> Tensor:
     """Return M, (..., m, m), from features (..., n, r, m) and weights (..., n)."""
+    if weights.shape[-1] > (step := _block_of(features)):
+        blocks = zip(features.split(step, -3), weights.split(step, -1), strict=True)
+        return functools.reduce(torch.add, itertools.starmap(moments, blocks))
     return (features * weights[..., None, None]).flatten(-3, -2).mT @ features.flatten(-3, -2)
+
+
+def _block_of(features: Tensor) -> int:
+    """Return the points whose temporaries stay in the cache, which halves the time of a pass."""
+    return max(_BLOCK_POINTS, _BLOCK_ENTRIES // max(1, features.numel() // max(1, features.shape[-3])))
 
 
 def moment_root(features: Tensor, weights: Tensor, extra: Tensor | None = None) -> Tensor:
@@ -113,6 +126,8 @@ def moment_root(features: Tensor, weights: Tensor, extra: Tensor | None = None) 
 
 def sensitivity(features: Tensor, matrix: Tensor) -> Tensor:
     """Return psi = f^T H f, (n,), summed over the k scenarios of (k, n, r, m) and (k, m, m)."""
+    if features.shape[1] > (step := _block_of(features)):
+        return torch.cat([sensitivity(block, matrix) for block in features.split(step, 1)])
     rows = features.flatten(1, 2)
     terms = (rows @ matrix).mul_(rows)
     terms = terms[0] if len(terms) == 1 else terms.sum(0)

@@ -55,6 +55,7 @@ class Terms(Model):
     """A regression vector with one entry for each term."""
 
     _selectors: Tensor
+    _picks: Tensor
     _centre: Tensor | None
     _scale: Tensor | None
 
@@ -64,7 +65,7 @@ class Terms(Model):
         self._others = list(dict.fromkeys(other for term in terms for other in term.others))
         self.categorical_columns = {o.column for o in self._others if isinstance(o, Indicator)}
         # Every entry is a product of `depth` picks from: 1, the factors, the others. Picking by
-        # matrix product is several times faster than indexing, above all in the backward pass.
+        # matrix product is several times faster in the backward pass, and copying rows without one.
         dim = len(factors.names)
         picks = [
             [1 + column for column, power in enumerate(term.powers) for _ in range(power)]
@@ -75,6 +76,7 @@ class Terms(Model):
         padded = torch.tensor([row + [0] * (depth - len(row)) for row in picks], device=CPU)
         selectors = torch.nn.functional.one_hot(padded, 1 + dim + len(self._others))
         self.register_buffer("_selectors", selectors.permute(1, 2, 0).contiguous().double())
+        self.register_buffer("_picks", padded.T.contiguous(), persistent=False)
         self.register_buffer("_centre", None)
         self.register_buffer("_scale", None)
 
@@ -91,9 +93,12 @@ class Terms(Model):
         return atoms
 
     def _products(self, atoms: Tensor) -> Tensor:
-        atoms = torch.nn.functional.pad(atoms, (1, 0), value=1.0)
-        picked = [atoms @ selector for selector in self._selectors.to(atoms)]
-        return functools.reduce(Tensor.mul_, picked)
+        if atoms.requires_grad:
+            atoms = torch.nn.functional.pad(atoms, (1, 0), value=1.0)
+            return functools.reduce(Tensor.mul_, [atoms @ own for own in self._selectors.to(atoms)])
+        rows = torch.nn.functional.pad(atoms.T, (0, 0, 1, 0), value=1.0)
+        picked = [rows.index_select(0, own) for own in self._picks.to(atoms.device)]
+        return functools.reduce(Tensor.mul_, picked).T
 
     def factored(self, values: Tensor | None) -> Factored | None:
         linked = [self._columns_of(other) for other in self._others]

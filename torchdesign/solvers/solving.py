@@ -81,13 +81,13 @@ def guide_for(
 
 def _yardstick_for(found: Found, effort: Effort, listener: Listener) -> Solution:
     """Return weights that bound a sheet, as accurately as its own loss makes worth while."""
-    goal, task = _rough_goal(effort), found.task
+    goal, task = replace(_rough_goal(effort), may_spread=True), found.task
     rough = replace(goal, fine=max(goal.fine, _FIRST_YARDSTICK))
     weights = optimal_weights(task, rough, effort._replace(prove=False), listener, tidy=False)
     loss = weights.certificate.upper - found.level
     goal = replace(goal, fine=max(goal.fine, _SHARE_OF_LOSS * loss))
     if goal.tolerance < 1 - weights.efficiency_bound and not clock.should_stop():
-        return optimal_weights(task, goal, effort, listener, weights.design, tidy=False)
+        return optimal_weights(task, goal, effort, listener, tidy=False)
     return with_proof(weights, rough, effort.prove, np.random.default_rng(effort.seed), tidy=False)
 
 

@@ -1,5 +1,6 @@
 """A table of the runs that are possible."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -88,6 +89,10 @@ class Candidates(Finite):
         return self.rows
 
     def mixture_columns(self) -> tuple[int, ...]:
+        return self._mixture
+
+    @functools.cached_property
+    def _mixture(self) -> tuple[int, ...]:
         return summing_columns(self.rows, self.factors)
 
     def lattice_size(self) -> int:

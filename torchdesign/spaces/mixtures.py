@@ -10,6 +10,8 @@ from ..expressions.factors import Factors
 _TYPED = 0.015
 # Rows that are looked at.
 _ROWS = 10_000
+# Columns of length 1 whose least singular value is above this have no sum that is nearly constant.
+_UNRELATED = 0.7
 
 
 def summing_columns(points: Tensor, factors: Factors) -> tuple[int, ...]:
@@ -21,7 +23,9 @@ def summing_columns(points: Tensor, factors: Factors) -> tuple[int, ...]:
         return ()
     centred = points[:, columns] - points[:, columns].mean(0)
     sizes = centred.norm(dim=0)
-    _, spectrum, vectors = torch.linalg.svd(centred / sizes, full_matrices=False)
+    _, spectrum, vectors = torch.linalg.svd(torch.linalg.qr(centred / sizes, mode="r").R)
+    if spectrum[-1] > _UNRELATED:
+        return ()
     null = vectors[spectrum <= max(float(spectrum[-1]), 1e-9)]
     # Each row of the projector involves one mixture, even if there are several.
     for relation in null.T @ null:

@@ -35,9 +35,9 @@ class Bounder:
     def __init__(self, vectors: Vectors, cover: Cover, roots: list[np.ndarray]) -> None:
         self.vectors, self.cover, self._roots = vectors, cover, roots
         entries = [tree for trees in vectors.trees or [] for tree in trees]
-        self._entries, self._is_listed = len(entries), cover.space.listed_points() is not None
+        self._entries = len(entries)
         trees = substituted([*entries, *cover.region.limits], cover.region.solved)
-        self._program = IntervalProgram(trees, cover.names, vectors.constants, not self._is_listed)
+        self._program = IntervalProgram(trees, cover.names, vectors.constants, True)
         scenarios, dim = max(basis.count for basis in vectors.bases), len(cover.names)
         width = sum(basis.width for basis in vectors.bases)
         self._error = rounding(width + dim)
@@ -83,8 +83,6 @@ class Bounder:
     def _bound(self, boxes: Boxes, dtype: type) -> Bounds:
         program, count = self._program, len(boxes.low)
         ends: np.ndarray = np.array([boxes.low.T, boxes.high.T], dtype, order="C")
-        if self._is_listed:
-            return self._at_points(boxes)
         centres, radii = Ball.of(np.array([boxes.low.T, boxes.high.T], order="C"))
         assumed = boxes.assumed
         whole, centre = (
@@ -122,13 +120,6 @@ class Bounder:
         self._flatten(boxes, slopes, bends, is_free & np.isfinite(second_order), blame)
         upper = np.where(is_empty, -np.inf, np.nan_to_num(upper, nan=np.inf, posinf=np.inf))
         return Bounds(upper, centres.T, np.where(is_empty, 0, reached), blame.T, switches.cases)
-
-    def _at_points(self, boxes: Boxes) -> Bounds:
-        points = self.vectors.points_of(boxes.low)
-        upper = np.nan_to_num(self.squares(self.vectors.at(points)), nan=np.inf, posinf=np.inf)
-        return Bounds(
-            upper, boxes.low, 0 * boxes.low[:, 0], 0 * boxes.low, np.full((len(upper), 4), np.nan)
-        )
 
     def _expansion(
         self, whole: Run, centre: Run, radii: np.ndarray

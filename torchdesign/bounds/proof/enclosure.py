@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ...criteria.objectives.problem import Particles, Problem
 from ...criteria.objectives.protocol import Objective
-from .bounding import Bounder
 from .values import Part, combined, leaves
-from .vectors import Vectors
+from .vectors import Vectors, squares_at_points
 
 
 class Enclosure:
@@ -54,13 +53,13 @@ class Enclosure:
             return polar if polar > -math.inf else -math.inf
         return -math.inf
 
-    def old_trace(self, bounder: Bounder) -> float:
+    def old_trace(self, roots: list[np.ndarray]) -> float:
         """Return an upper bound on the part of trace(H M) from the prior and the existing runs."""
         if self._problem.base is None:
             return 0.0
         points, weights = self._problem.old_runs()
         balls, shares = self.vectors.with_prior(points, weights.cpu().numpy())
-        return math.fsum(bounder.squares(balls) * shares)
+        return math.fsum(squares_at_points(balls, roots) * shares)
 
     def _blocks(self, tensor: Tensor) -> list[np.ndarray]:
         """Split (k, m, m) blocks among the bases."""

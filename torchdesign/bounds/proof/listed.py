@@ -1,4 +1,4 @@
-"""A proof on a finite space, where designs must meet limits or keep below caps.
+"""A proof on a finite space, where designs may have to meet limits or keep below caps.
 
 For such a design, trace(H M) is at most itself plus what each limit has to spare, times its price.
 That sum is a mean over the design's points, and so at most the highest such mean on the space.
@@ -14,10 +14,9 @@ from torch import Tensor
 from ...criteria.objectives.problem import Problem
 from ...runtime import clock
 from ...runtime.tensors import CHUNK
-from .bounding import Bounder
-from .boxes import Cover
 from .enclosure import Enclosure
 from .proof import Proof
+from .vectors import squares_at_points
 
 # Loads are taken as they compute, and a design may miss a limit by rounding. This covers both, and
 # the sums here, relative to the size of their terms.
@@ -72,11 +71,10 @@ def _traces(
     problem: Problem, enclosure: Enclosure, roots: list[np.ndarray], points: Tensor
 ) -> np.ndarray:
     """Return upper bounds on trace(H M), for the designs that have just one of these units."""
-    bounder, unit = Bounder(enclosure.vectors, Cover(problem.regression.space), roots), problem.unit
-    found = []
-    for some in points.split(max(1, CHUNK // 8 // problem.width)):
+    unit, found = problem.unit, []
+    for some in points.split(max(1, CHUNK // 16 // problem.width)):
         clock.checkpoint()
         amounts = unit.amounts(some).cpu().numpy()
-        squares = bounder.squares(enclosure.vectors.at(unit.runs(some).flatten(0, 1)))
+        squares = squares_at_points(enclosure.vectors.at(unit.runs(some).flatten(0, 1)), roots)
         found.append((squares.reshape(amounts.shape) * amounts).sum(1))
-    return enclosure.old_trace(bounder) + problem.share * np.concatenate(found)
+    return enclosure.old_trace(roots) + problem.share * np.concatenate(found)

@@ -54,10 +54,7 @@ class Prover:
         list(leaves(problem.objective))
         self.problem, self._cover = problem, Cover(problem.space)
         self._budget = math.inf if insist else CHEAP_WORK
-        is_cheap = self._cover.dim <= CHEAP_FACTORS and (
-            self._cover.dim or problem.space.listed_points() is not None
-        )
-        if not (insist or is_cheap):
+        if not (insist or 0 < self._cover.dim <= CHEAP_FACTORS):
             raise UntraceableError("none is tried on so large a space, unless prove=True")
         self._enclosure = Enclosure(problem, problem.objective)
         self._vectors = self._enclosure.vectors
@@ -73,7 +70,7 @@ class Prover:
         with np.errstate(all="ignore"):
             roots = self._enclosure.roots(gradient)
             bounder = Bounder(self._vectors, self._cover, roots)
-            old = self._enclosure.old_trace(bounder)
+            old = self._enclosure.old_trace(roots)
 
             def climb(rows: np.ndarray, floor: float) -> Peaks | None:
                 found = climbed(
@@ -116,7 +113,7 @@ class Prover:
 
     def _check(self, examined: list[np.ndarray]) -> None:
         """Raise unless the model has the values of its trees where the proof has looked."""
-        if examined and self.problem.space.listed_points() is None:
+        if examined:
             rows = np.concatenate(examined)
             # At a tiny coordinate the model may overflow or cancel, where the wider numbers do not.
             rows = rows[~is_small(rows)]

@@ -11,7 +11,7 @@ from ...errors import UntraceableError
 from ...expressions.algebra import substituted
 from ...expressions.callables import is_overridden
 from ...expressions.intervals.arithmetic import Interval
-from ...expressions.intervals.matrices import Ball
+from ...expressions.intervals.matrices import Ball, rounding
 from ...expressions.intervals.program import IntervalProgram, Run
 from ...expressions.operations import Node
 from ...models.base import parameter_symbol
@@ -91,7 +91,7 @@ class Vectors:
             return [
                 Ball.near(values, error) for values, error in zip(computed, errors, strict=True)
             ]
-        where = points.cpu().numpy().T
+        where = np.ascontiguousarray(points.cpu().numpy().T)
         balls = self._enclosed(where)
         if (is_singular := _is_void(balls)).any():
             # At a removable singularity the model takes its limit, which the next number has too.
@@ -104,7 +104,10 @@ class Vectors:
         for ball, values, basis, c in zip(
             balls, computed, self.bases, self.coordinates, strict=True
         ):
-            excess = np.maximum(np.abs(values - ball.middle) - ball.radius, 0)
+            excess = np.abs(values - ball.middle) - ball.radius
+            if not (excess > 0).any():
+                continue
+            excess = np.maximum(excess, 0)
             whitener = np.abs(c.whitener.cpu().numpy()).mT[:, None]
             # Information is a square. So a vector may lose its digits where it is next to nothing,
             # as it does where a probability rounds to 1.
@@ -133,6 +136,21 @@ class Vectors:
     def points_of(self, rows: np.ndarray) -> Tensor:
         """Return rows of an array as points on the device of the work."""
         return torch.from_numpy(rows).to(self.bases[0].anchors)
+
+
+def squares_at_points(balls: list[Ball], roots: list[np.ndarray]) -> np.ndarray:
+    """Bound the (n,) sum of |L'f|^2 over bases and scenarios, for (k, m, s) `roots` L.
+
+    At a point the radii are tiny, so one bound on the length of L' times the error will do.
+    """
+    total = np.zeros(1)
+    for (middle, radius), root in zip(balls, roots, strict=True):
+        error, values = rounding(sum(root.shape[1:])), root.mT[:, None] @ middle
+        lengths = np.sqrt(np.einsum("krsn,krsn->krn", values, values))
+        reach = np.linalg.norm(root, axis=2)[:, None, None]
+        slack = (reach @ radius + error * reach @ np.abs(middle))[:, :, 0]
+        total = total + (1 + 4 * error) * np.square(lengths + slack).sum((0, 1))
+    return (1 + rounding(sum(ball.middle[..., 0, 0].size for ball in balls))) * total
 
 
 def is_small(rows: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -26,8 +26,9 @@ _RANK_TOLERANCE = 1e-13
 # A target may miss the estimable directions by this share of its length.
 ESTIMABLE = 1e-7
 # With no Cholesky pivot below this, after scaling each parameter, forming M loses too little to
-# matter. It is then several times faster than an SVD of each of many scenarios.
-_SAFE_PIVOT = 1e-3
+# matter. It is then several times faster than an SVD of each of many scenarios, or a QR of a list
+# that has more than so many rows.
+_SAFE_PIVOT, _LONG_LIST = 1e-3, 2**12
 # Far from a scenario's peak its entries are so small that their products are subnormal, and fifty
 # times slower. Below this they are set to zero, though not their gradients.
 _NEGLIGIBLE = 1e-70
@@ -158,22 +159,31 @@ class Basis:
     def _whiten(self, scenarios: slice) -> tuple[Tensor, ...]:
         """Return the whitener, scales, null space, spectrum and leverages of some scenarios."""
         rows = max(1, CHUNK // (self.responses * self.size))
+        is_long = self.space.size is not None and len(self.anchors) > _LONG_LIST
+        rows = max(rows // 16, self.size) if is_long else rows
         blocks = self.anchors.split(rows) if len(self.anchors) > rows else (self.anchors,)
-        share, raw = (
+        share, last = (
             self.anchors.new_full((1,), 1 / len(self.anchors)),
             self._raw(blocks[-1], scenarios),
         )
-        is_plain = len(raw) > 1 and len(blocks) == 1 and len(self.prior) == 0
-        parts = _by_cholesky(raw, share) if is_plain else None
+
+        def raws() -> Iterator[Tensor]:
+            return itertools.chain((self._raw(block, scenarios) for block in blocks[:-1]), [last])
+
+        parts = None
+        if is_long or (len(last) > 1 and len(blocks) == 1 and len(self.prior) == 0):
+            known = self._coded_prior.T @ self._coded_prior
+            parts = _by_cholesky(sum((moments(raw, share) for raw in raws()), known))
         if parts is None:
-            roots = [moment_root(self._raw(block, scenarios), share) for block in blocks[:-1]]
-            roots += [self._coded_prior.expand(len(raw), -1, -1)] * bool(len(self.prior))
-            root = moment_root(raw, share)
-            root = torch.linalg.qr(torch.cat([*roots, root], 1), mode="r").R if roots else root
+            roots = [moment_root(raw, share) for raw in raws()]
+            roots += [self._coded_prior.expand(len(last), -1, -1)] * bool(len(self.prior))
+            root = torch.linalg.qr(torch.cat(roots, 1), mode="r").R if roots[1:] else roots[0]
             parts = _by_svd(root, max(_RANK_TOLERANCE, self._model.rounding_error))
-        raws = itertools.chain((self._raw(block, scenarios) for block in blocks[:-1]), [raw])
+        if self.space.size is not None:
+            # Leverage shows where to look between the anchors, and a finite space has no such place.
+            return *parts, share.new_zeros(1, len(self.anchors))
         sizes = [
-            row_sums((raw.flatten(1, 2) @ parts[0]).square()).view(raw.shape[:3]) for raw in raws
+            row_sums((raw.flatten(1, 2) @ parts[0]).square()).view(raw.shape[:3]) for raw in raws()
         ]
         return *parts, (torch.cat(sizes, 1).amax((0, 2)) * share)[None]
 
@@ -187,7 +197,7 @@ class Basis:
                 torch.hardshrink(whitened.detach(), _NEGLIGIBLE, out=whitened.detach())
             return whitened
 
-        return in_chunks(block, points, 4 * self.width, dim=1)
+        return in_chunks(block, points, (16 if self.count == self.model.relative_cost else 4) * self.width, dim=1)
 
     def factored(self) -> Factored | None:
         """Return the whitened vectors as products of simple parts, if they are such."""
@@ -331,8 +341,7 @@ def _by_svd(root: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor, Ten
     return whitener, scales, vectors.mT * ~kept[:, None], spectrum * kept
 
 
-def _by_cholesky(raw: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
-    matrix = moments(raw, share)
+def _by_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
     scales = matrix.diagonal(dim1=1, dim2=2).sqrt()
     root, failed = torch.linalg.cholesky_ex(
         matrix / scales[:, None] / scales[..., None], upper=True

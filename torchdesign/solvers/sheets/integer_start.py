@@ -137,4 +137,7 @@ def _programme(
             "time_limit": min(max(clock.time_left(), 0.3), 1e6),
         },
     )
-    return None if answer.x is None else answer.x[:size].round()
+    # At its time limit, the solver can return a point that is not yet whole.
+    if answer.x is None or answer.x[:size].round().sum() != runs:
+        return None
+    return answer.x[:size].round()

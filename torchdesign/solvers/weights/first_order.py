@@ -147,13 +147,17 @@ def _renew(
     return kept.blend(Particles.equal(born), min(max(3 * excess, 0.0), 0.3)), excess
 
 
+def without_negligible(state: Iterate) -> Particles:
+    """Return the design less the points whose weights together are far below its gap."""
+    weights = state.design.weights
+    return state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
+
+
 def thin(problem: Problem, state: Iterate, target: float) -> Particles:
     """Return a design small enough for Newton's method, with nearly the same M."""
-    weights, entries = state.design.weights, problem.size * (problem.size + 1) // 2
-    short = state.design
+    short, entries = state.design, problem.size * (problem.size + 1) // 2
     if problem.scenarios == 1 and problem.size <= MAX_REDUCED:
-        used = state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
-        short = reduce(problem, used)
+        short = reduce(problem, without_negligible(state))
         if len(short.points) <= entries:
             return short
     if clock.should_stop():

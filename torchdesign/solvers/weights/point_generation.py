@@ -5,7 +5,7 @@ from ...criteria.objectives.problem import Particles
 from ...runtime import clock
 from ...runtime.progress import Listener, ignore
 from .column_generation import ColumnGeneration
-from .first_order import thin, weigh_lattice
+from .first_order import thin, weigh_lattice, without_negligible
 from .iterate import Iterate
 from .pricing import Columns, Phase, among_scattered, by_climbing, in_list, on_lattice
 from .schedule import Schedule
@@ -57,6 +57,11 @@ class PointGeneration(ColumnGeneration):
         state = weigh_lattice(
             self.problem, design.points, search.is_sample, self.target / 2, search.generator
         )
+        if self._goal.may_spread and state.gap() <= self.target:
+            self.best.restart(without_negligible(state), state)
+            self.certify(self.price(state, may_move=False))
+            if self.is_done():
+                return self.best.design
         core = thin(self.problem, state, self.target / 2)
         self.best.restart(core, state)
         if state.gap() <= self.target and not clock.should_stop():

@@ -14,6 +14,7 @@ from ...criteria.objectives.problem import Particles, Problem
 from ...criteria.objectives.protocol import Pencil
 from ...runtime import clock
 from ...runtime.tensors import identity
+from .active_set import ActiveSet, suits_active_set
 from .central_path import Equations, Point, equations_for
 from .interior_point import InteriorPoint
 from .iterate import Iterate, iterate_at
@@ -74,10 +75,11 @@ class Semidefinite:
         return self._last[0]
 
 
-def weigher(problem: Problem) -> Semidefinite | InteriorPoint:
+def weigher(problem: Problem) -> Semidefinite | ActiveSet | InteriorPoint:
     """Return the fastest method that finds the best weights on given points."""
-    pencil = pencil_of(problem)
-    return InteriorPoint(problem) if pencil is None else Semidefinite(problem, pencil)
+    if (pencil := pencil_of(problem)) is not None:
+        return Semidefinite(problem, pencil)
+    return ActiveSet(problem) if suits_active_set(problem) else InteriorPoint(problem)
 
 
 def pencil_of(problem: Problem) -> Pencil | None:

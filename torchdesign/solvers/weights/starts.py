@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...bounds.sensitivity import SensitivitySearch
 from ...criteria.objectives.problem import Particles, Problem
+from .active_set import suits_active_set
 from .iterate import Iterate
 from .tuning import TUNING, batch_size, capacity
 
@@ -15,8 +16,12 @@ _COMPLETE = 10
 
 
 def lattice_start(search: SensitivitySearch) -> Particles:
-    """Return equal weights on the lattice, or on a random part of a long list."""
-    points = search.lattice.points
+    """Return equal weights on the lattice, or on a part of a long list."""
+    points, problem = search.lattice.points, search.problem
+    if suits_active_set(problem) and len(points) > TUNING.first_order_above:
+        # The rows that lie furthest out are the likeliest to be needed.
+        count = min(batch_size(problem), TUNING.first_order_above)
+        return Particles.equal(points[search.lattice.lengths.topk(count).indices])
     if len(points) > search.most:
         points = points[
             torch.from_numpy(search.generator.choice(len(points), search.most, replace=False))

@@ -85,6 +85,8 @@ class Goal:
     work: float = math.inf
     #: Whether only the bound on the optimum is wanted, to compare other designs with.
     is_yardstick: bool = False
+    #: Whether the weights may stay spread over a whole lattice, since no sheet is made from them.
+    may_spread: bool = False
 
     @property
     def tolerance(self) -> float:

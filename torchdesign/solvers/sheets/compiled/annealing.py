@@ -32,7 +32,7 @@ class Annealing:
         self._pilot = Runner(problem, generator)
         sweep = self._pilot.sweep_work
         work = min(max(ANNEALING.sweeps * sweep, ANNEALING.least_work), ANNEALING.most_work)
-        self._pilot_work = min(ANNEALING.pilot_sweeps * sweep, work / 4)
+        self._pilot_work = min(ANNEALING.pilot_sweeps * sweep, work / 12)
         self._work = effort * work
         affordable = self._work / (ANNEALING.least_sweeps * sweep)
         self._count = min(ANNEALING.chains, 2 ** max(1, int(math.log2(max(affordable, 1)))))
@@ -71,8 +71,8 @@ class Annealing:
             temperature *= max(ratio, 1 / 100) ** (1 / 3)
             tried.append(math.log(temperature))
         temperature = math.exp(np.mean(tried[steps // 2 :]))
-        for progress in np.linspace(ANNEALING.warm_share, 1, steps // 4):
-            work = self._pilot_work / steps
+        for progress in np.linspace(ANNEALING.warm_share / 2, 1, steps):
+            work = 2 * self._pilot_work / steps
             pilot.run(self._kernel, work, temperature * _cooling(progress), 0.0, clock.should_stop)
         return temperature
 

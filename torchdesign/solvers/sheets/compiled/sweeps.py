@@ -310,7 +310,7 @@ def _visit(
         has_changed = count > 0 and try_change(
             menu, limits, products, listed, chain, work, count, needed
         )
-        if has_changed and step < axes:
+        if has_changed:
             chain.figures[TURNS] += turn(work)
 
 
