@@ -39,7 +39,7 @@ class Exchange:
         self._judge, self._moves = judge, moves
         structure, problem = judge.structure, judge.score.problem
         self._new = indices(structure.runs, problem.anchors)[structure.old :]
-        rows = problem.scenarios * problem.responses
+        rows = problem.scenarios * judge.information.responses
         entries = rows * sum(kind.count for kind in moves) + 1
         self._width = max(1, min(len(self._new), CHUNK // 16 // entries))
         self.appraiser = Appraiser(judge, moves, generator)
@@ -48,6 +48,9 @@ class Exchange:
             1 + judge.rows / rows + len(judge.demands.rules) * (1 + structure.runs / self._width)
         )
         trials = rows * self._width * sum(kind.count * kind.work for kind in moves)
+        # The forms of the sites themselves are shared by all places.
+        shared = sum(kind.count for kind in moves if isinstance(kind, Replacements))
+        trials += rows * shared * problem.size * (1 + problem.size / 20)
         trials *= extra + (0 if problem.objective.is_determinant else 1)
         checked = 1 if self.appraiser.is_exact else 1 + TUNING.shortlist
         #: The arithmetic in one step of one chain.
@@ -117,7 +120,7 @@ class Exchange:
 
     def _chains(self, sheets: Sheets) -> Chains:
         points, judge = sheets.points.clone(), self._judge
-        vectors, scales = judge.information.rows(points)
+        vectors, scales = judge.information.short_rows(points)
         rows = Rows(vectors.contiguous(), None if scales is None else scales.contiguous())
         chains = Chains(
             Sheets(points, sheets.weights.clone()), rows, judge.loads(points), row_keys(points)
@@ -139,7 +142,7 @@ class Exchange:
         chain, side = has_moved.nonzero().unbind(1)
         if len(chain):
             place, new = changes.places[chain, side], changes.points[chain, side]
-            left, (vectors, scales) = chains.keys[chain, place], self._judge.information.rows(new)
+            left, (vectors, scales) = chains.keys[chain, place], self._judge.information.short_rows(new)
             points[chain, place], chains.keys[chain, place] = new, row_keys(new)
             chains.rows.vectors[chain, :, :, place] = vectors.movedim(2, 0)
             chains.loads[chain, place] = self._judge.loads(new)

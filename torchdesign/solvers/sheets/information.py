@@ -100,7 +100,10 @@ class SheetInformation:
         self.problem, self._correlation = problem, structure.correlation
         self._indicators, self._total = self._correlation.indicators, structure.total
         self.has_blocks = bool(self._indicators.numel())
+        #: The `short_rows` of a unit in one scenario.
+        self.responses = problem.responses
         if not self.has_blocks:
+            self.responses = min(problem.responses, problem.size)
             return
         bases = problem.objective.bases
         ratios = torch.cat([self._correlation.ratios(b).expand(b.count, -1) for b in bases])
@@ -120,6 +123,18 @@ class SheetInformation:
         if scales is not None:
             scales = scales.unflatten(1, shape).movedim(0, -3).mT
         return Rows(vectors, scales)
+
+    def short_rows(self, points: Tensor) -> Rows:
+        """Return rows that have the same squares, and are no more than the parameters.
+
+        A subject has dozens of rows, and every move would pay for each of them.
+        """
+        vectors, scales = self.rows(points)
+        if self.responses == vectors.shape[-3]:
+            return Rows(vectors, scales)
+        triangles = torch.linalg.qr(vectors.transpose(-3, -2), mode="r").R
+        signs = torch.ones_like(triangles[..., 0]).copysign(triangles.diagonal(dim1=-2, dim2=-1))
+        return Rows((triangles * signs[..., None]).transpose(-3, -2), None)
 
     def sums(self, rows: Rows, weights: Tensor, places: Tensor | None = None) -> Sums:
         """Sum the rows of whole sheets, or of some (..., n) `places`. Weights may be negative."""

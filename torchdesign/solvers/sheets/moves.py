@@ -123,7 +123,7 @@ class Replacements:
 
     def __init__(self, judge: Judge, sites: Tensor) -> None:
         self._sites, self._keys, self._loads = sites, row_keys(sites), judge.loads(sites)
-        vectors, scales = judge.information.rows(sites)
+        vectors, scales = judge.information.short_rows(sites)
         self._vectors = vectors[:, :, None].contiguous()
         self._scales = None if scales is None else scales[:, :, None]
         self.count, self.work = len(sites), 2 + vectors.shape[-1] / 20
@@ -188,7 +188,7 @@ class FactorChanges:
         near, is_placed = near.view(targets.shape), is_placed.view(targets.shape[:2])
         is_void = ~is_placed | (near == points[:, None]).all(2)
         near = torch.where(is_void[..., None], points[:, None], near)
-        return near, self._judge.information.rows(near), self._judge.loads(near), is_void
+        return near, self._judge.information.short_rows(near), self._judge.loads(near), is_void
 
     def start(self, chains: Chains) -> None:
         shape = chains.keys.shape
@@ -243,7 +243,8 @@ class Swaps:
 
     def _adds_up(self, settings: Settings) -> bool:
         free, (one, two) = self._free, settings.drawn(2, 64)
-        if not settings.sections.separates(free):
+        is_shortened = self._judge.information.responses < self._judge.score.problem.responses
+        if is_shortened or not settings.sections.separates(free):
             return False
         crossed = torch.stack([one, two, one.where(free, two), two.where(free, one)])
         rows = self._judge.information.rows(crossed).vectors

@@ -160,7 +160,8 @@ class SheetSearch:
     def _size_of_round(self, exchange: Exchange) -> tuple[int, int]:
         """Return the number of chains, and their steps in one round."""
         share, structure = TUNING.work / TUNING.rounds, self._places.structure
-        steps = max(TUNING.least_steps, structure.runs - structure.old)
+        places = structure.runs - structure.old
+        steps = max(min(TUNING.least_steps, TUNING.steps_per_place * places), places)
         affordable = int((share / steps - TUNING.step_work) / exchange.work)
         chains = max(1, min(TUNING.most_chains, exchange.most_chains, affordable))
         longest = int(TUNING.work / 2 / (TUNING.step_work + exchange.work))
@@ -199,7 +200,7 @@ class SheetSearch:
         self._keep(trials)
         if improver.task.problem.space.size is None and not self._is_over():
             shaken = improver.shaken(chains.take(slice(self._flowing)))
-            self._flow_from(Sheets.joined(leaders, shaken))
+            agree |= self._flow_from(Sheets.joined(leaders, shaken))
         if improver.task.request.runs is None:
             self._reweigh(leaders.take(slice(1)))
         return chains, agree
@@ -210,9 +211,14 @@ class SheetSearch:
         affordable = TUNING.work / TUNING.rounds / TUNING.flow_steps / self._improver.flow.work
         return max(1, min(TUNING.flowing, int(affordable)))
 
-    def _flow_from(self, sheets: Sheets) -> None:
-        if self._improver.task.problem.space.size is None:
-            self._keep(self._improver.flowed(sheets, TUNING.flow_steps, TUNING.flow_smoothings))
+    def _flow_from(self, sheets: Sheets) -> bool:
+        """Let sheets flow off the grid, and say whether many of them reached the best so far."""
+        if self._improver.task.problem.space.size is not None:
+            return False
+        sheets = self._improver.flowed(sheets, TUNING.flow_steps, TUNING.flow_smoothings)
+        self._keep(sheets)
+        merits = self._improver.judge.merits(Sheets.joined(self._elite.take(slice(1)), sheets))
+        return int((merits[1:] > merits[0] - TUNING.gain).sum()) > TUNING.flowing / 3
 
     def polish(self) -> None:
         """Alternate descents from the best sheet with moves off the grid."""

@@ -23,8 +23,9 @@ class Tuning:
     #: The chains are as many as leave so many rounds in that work, up to the most.
     rounds: int = 8
     most_chains: int = 32
-    #: A round has a step for each run, and at least so many.
+    #: A round has a step for each run, and at least so many, unless that is too many for each.
     least_steps: int = 40
+    steps_per_place: int = 8
     #: The search ends after so many rounds in a row that gain less than `gain`.
     patience: int = 3
     gain: float = 1e-4
@@ -69,6 +70,8 @@ class Tuning:
     #: turn, since a sharp one stops a gradient method at once.
     flowing: int = 12
     flow_steps: int = 40
+    #: A flow ends once its best value has stood for so many steps, or a quarter of them all.
+    flow_patience: int = 10
     flow_smoothings: tuple[float, ...] = (1e-1, 1e-2, 1e-3)
     #: Repeats are parted by this share of their ranges before a flow. As many sheets again flow
     #: after a shake of the second share.

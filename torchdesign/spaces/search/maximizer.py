@@ -39,6 +39,8 @@ _LEAST_CELLS, _QUICK_CELLS, _THOROUGH_CELLS = 8, 24, 128
 # A peak this close to the top means a rugged landscape, in which a higher one may be hiding. Each
 # adds so many starts to a further pass; those passes end once one finds no new near miss.
 _NEAR_MISS, _STARTS_PER_MISS, _FURTHER_PASSES = 0.1, 32, 2
+# A peak this far above what is enough will move all the others, so they need not be found yet.
+_FAR_ABOVE = 0.01
 # Heights that differ by less are taken for one peak or its mirror images: in counting near misses,
 # and in remembering peaks.
 _SAME_HEIGHT, _SAME_PEAK = 1e-5, 1e-9
@@ -118,7 +120,7 @@ class Maximizer:
                 seeds = Peaks.joined(known, self._corners(function), self._fresh(function, starts))
             starts, resting = self._recall(function, starts, thorough)
             peaks = self._climb(function, seeds, starts, accuracy, thorough)
-            if thorough:
+            if thorough and peaks.values[0] <= enough + _FAR_ABOVE:
                 if (on_faces := self._on_faces(function, accuracy, given)) is not None:
                     peaks = Peaks.merged(peaks, on_faces)
                 if on_faces is None or not self._polynomial:

@@ -17,6 +17,8 @@ from .peaks import best_of_each
 _BLOCK = 64
 # A point this near a break, in unit coordinates, moves onto it if that is higher.
 _CAPTURE = 0.03
+# Of a large batch of points, only the best one in so many is tried on the breaks beside it.
+_LIFTED = 8
 # Starts this close, in unit coordinates, climb to one peak.
 _SAME_START = 0.02
 
@@ -34,20 +36,22 @@ class Terrain(NamedTuple):
 
     def settled(self, function: Function, points: Tensor, space: Space) -> Tensor:
         """Return each point, or a higher one on a break beside it."""
-        if self.breaks is None or space.dim == 1 or clock.should_stop():
+        trials, owner = self._with_breaks(points, space)
+        if len(trials) == len(points):
             return points
-        beside, owner = self.breaks(points)
-        distance = ((beside - points[owner]) / space.scale.to(points)).norm(dim=1)
-        near = (distance < _CAPTURE).nonzero()[:, 0]
-        if len(near) == 0:
-            return points
-        near = near[space.contains(beside[near])]
-        trials, owner = (
-            torch.cat([points, beside[near]]),
-            torch.cat([indices(len(points), points), owner[near]]),
-        )
         with torch.no_grad():
             return trials[best_of_each(function(trials), owner, len(points))]
+
+    def _with_breaks(self, points: Tensor, space: Space) -> tuple[Tensor, Tensor]:
+        """Return the points and then those on breaks beside them, with the row that each is for."""
+        rows = indices(len(points), points)
+        if self.breaks is None or space.dim == 1 or clock.should_stop():
+            return points, rows
+        beside, owner = self.breaks(points)
+        distance = ((beside - points[owner]) / space.scale.to(points)).norm(dim=1)
+        near = ((distance < _CAPTURE) & (distance > 0)).nonzero()[:, 0]
+        near = near[space.contains(beside[near])] if len(near) else near
+        return torch.cat([points, beside[near]]), torch.cat([rows, owner[near]])
 
     def thinned(self, starts: Tensor, space: Space) -> Tensor:
         """Drop the starts of a dear function that nearly repeat an earlier one."""
@@ -67,7 +71,15 @@ class Terrain(NamedTuple):
 
         def lifted(points: Tensor) -> Tensor:
             here = points.detach()
-            return function(self.settled(function, here, space) + (points - here))
+            if points.requires_grad:
+                return function(self.settled(function, here, space) + (points - here))
+            # A large batch is searched for its best points, and a break lifts few from far below.
+            values = function(here)
+            rows = values.topk(min(len(here), max(_BLOCK, len(here) // _LIFTED))).indices
+            trials, owner = (part[len(rows) :] for part in self._with_breaks(here[rows], space))
+            if len(trials) == 0:
+                return values
+            return values.scatter_reduce(0, rows[owner], function(trials), "amax")
 
         def hurried(points: Tensor) -> Tensor:
             first, *rest = points.split(_BLOCK)
