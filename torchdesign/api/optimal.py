@@ -26,6 +26,9 @@ from ..spaces.base import Space
 from .reading import read_effort, read_request
 from .refusals import Options
 
+# Advice on rounder settings is left out where it would take more work than this, a second or two.
+_ADVICE_WORK = 2e9
+
 
 def optimal_design(
     model: Any,
@@ -125,7 +128,7 @@ def _result(found: Answer, asked: Request, effort: Effort, watch: Progress) -> R
     (request, solution, uses), hint = found, ""
     plan, most = request.plan, asked.rules.max_points
     if plan is None and request.runs is not None and not uses:
-        with clock.aside(), clock.interruptible():
+        with clock.allowance(_ADVICE_WORK), clock.interruptible():
             hint = advice(solution, request.rules)
     most = most if len(solution.design.points) == most and plan is None else None
     is_search = bool(request.runs or most or request.rules.steps is not None)

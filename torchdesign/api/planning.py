@@ -30,6 +30,7 @@ from ..spaces.base import Space, check_space
 from .optimal import optimal_design
 from .reading import arrangement_of
 from .refusals import Options
+from .scoring import evaluate
 
 # One run more can lower the least power, so this many counts below a sufficient one must fail.
 _CONFIRMING = 3
@@ -181,6 +182,13 @@ def fewest_runs(
         return replace(counts.best, status=Status.INTERRUPTED)
     if counts.best is None:
         raise counts.failure(power)
+    if (old := counts.best.existing) is not None and counts.best.design.runs == step:
+        precision = options.get("prior_precision")
+        with silenced(DesignWarning):
+            report = evaluate(old, model, space, noise=noise, prior_precision=precision)
+        if not _weak(report, coded, effects, alpha, power):
+            message = "the existing runs have the power already, so the new ones are not needed"
+            warnings.warn(message, DesignWarning, stacklevel=2)
     return counts.best
 
 

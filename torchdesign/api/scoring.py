@@ -1,5 +1,6 @@
 """The calls that score designs, made here or elsewhere."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -26,7 +27,9 @@ from ..criteria.objectives.units import Unit
 from ..designs.blocks import plural
 from ..designs.design import Design
 from ..errors import DesignWarning, InputError, listing
+from ..expressions.callables import holds_user_code
 from ..report.claims import efficiency_sentence
+from ..report.deferred import DeferredBound
 from ..report.evaluation import Evaluation, make_evaluation
 from ..report.reading import read_design
 from ..report.result import Result, design_of
@@ -41,10 +44,10 @@ from ..solvers.problem.plan import Plan, has_layout, read_sheet
 from ..solvers.problem.request import Effort, Request
 from ..solvers.problem.rules import Rules
 from ..solvers.problem.task import Task
-from ..solvers.problem.uses import uses_of
+from ..solvers.problem.uses import Use, uses_of
 from ..solvers.sheets.crowding import apart_rule
 from ..solvers.solving import assess, following, optimal_weights, with_rule_for
-from ..solvers.weights.prior_rule import check_integral
+from ..solvers.weights.prior_rule import adequate_score, check_integral
 from ..solvers.weights.tuning import Goal
 from ..spaces.base import Space, check_space
 from ..tables.labelled import is_table
@@ -75,18 +78,8 @@ class _Terms(NamedTuple):
     replicates: bool = True
 
 
-def _with_doubts(solution: Solution) -> Solution:
-    """Warn of a rough integral or an unfinished search, and note the first on the solution."""
-    solution = check_integral(solution)
-    if solution.is_cut_short:
-        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=6)
-    return solution
-
-
-def _evaluations(
-    designs: list[Design], terms: _Terms, plan: Plan | None = None
-) -> list[Evaluation]:
-    """Solve for the optimum once, and score each design against it. A `plan` is for one design."""
+def _task_for(designs: list[Design], terms: _Terms, plan: Plan | None) -> Task:
+    """Bind the problem in which some designs are scored. A `plan` is for one design."""
     space = terms.space if plan is None else plan.space
     request = Request(
         terms.model,
@@ -100,49 +93,98 @@ def _evaluations(
         plan=plan,
     )
     scored = distinct(torch.cat([design.points[design.weights > 0].cpu() for design in designs]))[0]
-    task, optimum = clock.set_up(posed, request, terms.effort, scored), None
-    if plan is None or terms.limits:
-        share = _YARDSTICK_TIME if plan or task.problem.objective.has_searched_cases else 1.0
-        with Progress(None) as watch, clock.within(share):
-            optimum = optimal_weights(task, _YARDSTICK, terms.effort, watch.show, tidy=False)
-    task = following(task, optimum)
-    evaluations = [_evaluation(design, task, optimum, terms) for design in designs]
-    if plan is None and optimum is not None and optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
+    return clock.set_up(posed, request, terms.effort, scored)
+
+
+def _optimum(task: Task, effort: Effort) -> Solution | None:
+    """Return the best weights, unless a layout has a bound that needs none."""
+    has_layout = task.request.plan is not None
+    if has_layout and task.limits is None:
+        return None
+    share = _YARDSTICK_TIME if has_layout or task.problem.objective.has_searched_cases else 1.0
+    with Progress(None) as watch, clock.within(share):
+        optimum = optimal_weights(task, _YARDSTICK, effort, watch.show, tidy=False)
+    if not has_layout and optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
         warnings.warn(
             "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
             f"of {optimum.efficiency_bound:.4f}",
             DesignWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return evaluations
+    return optimum
 
 
-def _evaluation(design: Design, task: Task, optimum: Solution | None, terms: _Terms) -> Evaluation:
-    used = Particles(*map(task.problem.here, (design.points, design.weights))).keep(
-        design.weights > 0
-    )
-    plan, uses = task.request.plan, []
-    flaws = [] if plan is None else _loose_factors(plan)
-    if plan is not None:
+def _bounded(
+    task: Task, optimum: Solution | None, used: Particles, effort: Effort, is_flawed: bool
+) -> Solution:
+    """Score a design against the `optimum`. One that `is_flawed` may beat it."""
+    task = following(task, optimum)
+    if task.request.plan is not None:
         task = with_rule_for(task, used, _YARDSTICK.fine)
-    if task.limits is not None and optimum is not None:
-        uses = uses_of(task, used, prices_at(task.limits, optimum), _TYPED)
-    if broken := [use for use in uses if not use.is_met]:
-        words = "; ".join(f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in broken)
-        flaws.append(
-            f"It breaks limits: {words}. The bound compares it with designs that meet them."
-        )
-    if (
-        design.runs
-        and not terms.replicates
-        and apart_rule(task).breaches(used.as_runs(design.runs)[None])
-    ):
-        flaws.append("It repeats runs; the bound is against sheets that do not.")
-    inside = task.problem.space.contains(used.points)
-    solution = assess(task, used, optimum, _YARDSTICK, terms.effort, inside)
-    solution = _with_doubts(replace(solution, strays=solution.strays or bool(flaws)))
-    report = make_evaluation(design, solution, terms.criterion, terms.noise, flaws)
-    return replace(report, _uses=tuple(uses))
+    solution = assess(task, used, optimum, _YARDSTICK, effort, task.problem.space.contains(used.points))
+    solution = replace(solution, strays=solution.strays or is_flawed)
+    if solution.is_cut_short:
+        warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=5)
+    return solution
+
+
+def _bounded_alone(task: Task, used: Particles, effort: Effort, is_flawed: bool) -> Solution:
+    return _bounded(task, _optimum(task, effort), used, effort, is_flawed)
+
+
+def _evaluations(
+    designs: list[Design], terms: _Terms, plan: Plan | None = None
+) -> list[Evaluation]:
+    """Solve for the optimum once, and score each design against it."""
+    task, reports = _task_for(designs, terms, plan), []
+    optimum = _optimum(task, terms.effort)
+    for design in designs:
+        used, uses = _used(design, task), []
+        flaws = _broken_rules(design, task)
+        if task.limits is not None and optimum is not None:
+            prices = prices_at(task.limits, optimum)
+            uses = uses_of(following(task, optimum), used, prices, _TYPED)
+            flaws += _broken_limits(uses)
+        solution = check_integral(_bounded(task, optimum, used, terms.effort, bool(flaws)))
+        # The proof's last step calls the model, which its owner may change later.
+        _ = solution.proved_bound
+        bound = DeferredBound(solution)
+        report = make_evaluation(design, solution, bound, terms.criterion, terms.noise, flaws)
+        reports.append(replace(report, _uses=tuple(uses)))
+    return reports
+
+
+def _without_bound(design: Design, terms: _Terms, plan: Plan | None) -> Evaluation:
+    """Score a design, and leave its bound until it is asked for."""
+    task = _task_for([design], terms, plan)
+    used, flaws = _used(design, task), _broken_rules(design, task)
+    score = check_integral(adequate_score(task.scoring, used, _YARDSTICK.fine))
+    if score.is_provisional:
+        message = "the search for the worst case was cut short, so the value may be too good"
+        warnings.warn(message, DesignWarning, stacklevel=3)
+    bound = DeferredBound(functools.partial(_bounded_alone, task, used, terms.effort, bool(flaws)))
+    return make_evaluation(design, score, bound, terms.criterion, terms.noise, flaws)
+
+
+def _used(design: Design, task: Task) -> Particles:
+    whole = Particles(*map(task.problem.here, (design.points, design.weights)))
+    return whole.keep(design.weights > 0)
+
+
+def _broken_limits(uses: list[Use]) -> list[str]:
+    if not (broken := [use for use in uses if not use.is_met]):
+        return []
+    words = "; ".join(f"{u.name} is {u.used:.6g}, not {u.relation} {u.bound:g}" for u in broken)
+    return [f"It breaks limits: {words}. The bound compares it with designs that meet them."]
+
+
+def _broken_rules(design: Design, task: Task) -> list[str]:
+    flaws = [] if task.request.plan is None else _loose_factors(task.request.plan)
+    if design.runs and not task.request.rules.replicates:
+        runs = _used(design, task).as_runs(design.runs)
+        if apart_rule(task).breaches(runs[None]):
+            flaws.append("It repeats runs; the bound is against sheets that do not.")
+    return flaws
 
 
 def _loose_factors(plan: Plan) -> list[str]:
@@ -159,11 +201,8 @@ def _loose_factors(plan: Plan) -> list[str]:
     return flaws
 
 
-def _of_plan(plan: Plan, terms: _Terms) -> Evaluation:
-    """Score a sheet against the best weights for its own layout."""
-    return _evaluations([Design(plan.points, space=plan.space).laid_out(plan.layout)], terms, plan)[
-        0
-    ]
+def _sheet_of(plan: Plan) -> Design:
+    return Design(plan.points, space=plan.space).laid_out(plan.layout)
 
 
 def evaluate(
@@ -184,7 +223,9 @@ def evaluate(
 ) -> Evaluation:
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
-    The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6.
+    The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6. That
+    waits until the bound is asked for, unless there is a `time_limit`, `prove=True`, a limit, or a
+    Python function of your own.
     `noise` is the standard deviation of one run, for the standard errors and power. Each `Blocks`
     is read from the sheet's column of its name, if there is one. A `Result` or `Design` keeps its
     own blocks, unless `blocks=[]`.
@@ -212,13 +253,19 @@ def evaluate(
         as_flag(replicates, "replicates"),
     )
     with own_grad_mode(), clock.solving(time_limit):
+        plan = None
         if has_layout(design := design_of(design), blocks, covariates):
-            return _of_plan(read_sheet(design, space, blocks, covariates), terms)
-        design = read_design(design, space, blocks)
+            design = _sheet_of(plan := read_sheet(design, space, blocks, covariates))
+        else:
+            design = read_design(design, space, blocks)
         if design.runs is None and (prior_precision is not None or not replicates):
             name = "prior_precision" if replicates else "replicates=False"
             raise InputError(f"{name} needs a number of runs: evaluate design.round(runs)")
-        return _evaluations([design], terms)[0]
+        # A user's function may compute something else by the time that the bound is asked for.
+        is_wanted = prove or time_limit is not None or terms.limits
+        if is_wanted or holds_user_code([model, space, terms.criterion]):
+            return _evaluations([design], terms, plan)[0]
+        return _without_bound(design, terms, plan)
 
 
 def compare(
@@ -277,7 +324,10 @@ def compare(
                 scored = iter(_evaluations(plain, terms) if plain else ())
                 table[label] = []
                 for name, design in zip(designs, read, strict=True):
-                    report = _of_plan(design, terms) if isinstance(design, Plan) else next(scored)
+                    if isinstance(design, Plan):
+                        (report,) = _evaluations([_sheet_of(design)], terms, design)
+                    else:
+                        report = next(scored)
                     table[label].append(report.efficiency_bound)
                     if report.efficiency_bound and report.explanation:
                         notes[f"{name}: {report.explanation}"] = None

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -14,19 +14,44 @@ from .certificate import Certificate
 
 
 @dataclass(frozen=True)
-class Solution:
+class Score:
     """`level` is the design's log information in `problem`, which lists its worst cases."""
 
     problem: Problem
     design: Particles
     level: float
-    certificate: Certificate
     #: Whether the search for those worst cases was quick, ran out of time, or was inconclusive.
-    is_provisional: bool = False
+    is_provisional: bool = field(default=False, kw_only=True)
+    #: A notable change of `level` under a finer rule for the prior; NaN if time ran out to check.
+    integration_error: float = field(default=0.0, kw_only=True)
+
+    @staticmethod
+    def found(problem: Problem, design: Particles, thorough: bool = True) -> "Score":
+        """Score a design, after a search for any worst cases."""
+        problem = problem.sharpened(design, thorough)
+        is_provisional = problem.objective.has_searched_cases and (
+            not thorough or clock.should_stop() or problem.objective.is_unsure
+        )
+        return Score(problem, design, problem.score(design), is_provisional=is_provisional)
+
+    @property
+    def worst_parameters(self) -> list[dict[str, float]]:
+        """The parameter values at which the design does worst, under a maximin criterion."""
+        objective = self.problem.objective
+        return (
+            objective.worst_parameters(self.problem.root(self.design))
+            if objective.has_unlisted_cases
+            else []
+        )
+
+
+@dataclass(frozen=True)
+class Solution(Score):
+    """A score, and the `certificate` that bounds the best."""
+
+    certificate: Certificate
     #: Whether some points lie outside the space, which lets the design beat the bound.
     strays: bool = False
-    #: A notable change of `level` under a finer rule for the prior; NaN if time ran out to check.
-    integration_error: float = 0.0
     #: What the proof gave for this design, if that has been put in other terms since.
     proved_before: float | None = None
 
@@ -41,19 +66,15 @@ class Solution:
         inside: Tensor | None = None,
     ) -> "Solution":
         """Score a design, and test the certificate at its points: all, or those `inside`."""
-        problem = problem.sharpened(design, thorough)
-        provisional = problem.objective.has_searched_cases and (
-            not thorough or clock.should_stop() or problem.objective.is_unsure
-        )
+        score = Score.found(problem, design, thorough)
         feasible = design.points if inside is None else design.points[inside]
-        strays = len(feasible) < len(design.points)
         return cls(
-            problem,
+            score.problem,
             design,
-            problem.score(design),
+            score.level,
             certificate.tested_at(feasible),
-            provisional,
-            strays,
+            strays=len(feasible) < len(design.points),
+            is_provisional=score.is_provisional,
         )
 
     @property
@@ -83,13 +104,3 @@ class Solution:
     def meets(self, tolerance: float) -> bool:
         """Say whether the design is certified to within `tolerance` of the optimum."""
         return self.efficiency_bound >= 1 - tolerance and not self.is_cut_short
-
-    @property
-    def worst_parameters(self) -> list[dict[str, float]]:
-        """The parameter values at which the design does worst, under a maximin criterion."""
-        objective = self.problem.objective
-        return (
-            objective.worst_parameters(self.problem.root(self.design))
-            if objective.has_unlisted_cases
-            else []
-        )

@@ -1,9 +1,13 @@
 """Users' code: functions called by the names of their arguments, and overridden methods."""
 
+import functools
+import gc
 import inspect
+import types
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..errors import DesignError, InputError, unknown_name
@@ -76,6 +80,33 @@ def is_overridden(kind: type, name: str) -> bool:
     )
 
 
+def holds_user_code(thing: Any) -> bool:
+    """Say whether a user's function, or an object of a user's class, can be reached from `thing`."""
+    waiting, seen = [thing], set()
+    while waiting:
+        if id(item := waiting.pop()) in seen or isinstance(item, type | Tensor):
+            continue
+        seen.add(id(item))
+        if isinstance(item, dict | list | tuple | set | frozenset):
+            waiting += item.values() if isinstance(item, dict) else item
+        elif isinstance(item, functools.partial | types.MethodType):
+            waiting += gc.get_referents(item)
+        elif isinstance(item, types.FunctionType) and _is_ours(item):
+            waiting += [cell.cell_contents for cell in item.__closure__ or ()]
+        elif _is_ours(type(item)):
+            waiting += getattr(item, "__dict__", {}).values()
+        elif any(map(_is_ours, type(item).__mro__)) or _is_foreign_function(item):
+            return True
+    return False
+
+
+def _is_foreign_function(item: Any) -> bool:
+    """The functions that this library itself keeps from its dependencies do not change."""
+    source = item if isinstance(item, types.FunctionType) else type(item)
+    is_fixed = source.__module__.partition(".")[0] in ("torch", "numpy", "casadi", "builtins")
+    return callable(item) and (isinstance(item, torch.nn.Module) or not is_fixed)
+
+
 def inherit(kind: type, members: Mapping[str, Any]) -> None:
     """Give a user's class those of the `members` that it has not overridden."""
     for name, member in members.items():
@@ -83,7 +114,7 @@ def inherit(kind: type, members: Mapping[str, Any]) -> None:
             setattr(kind, name, member)
 
 
-def _is_ours(kind: type) -> bool:
+def _is_ours(kind: type | types.FunctionType) -> bool:
     return kind.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import DesignWarning, ModelError, UntraceableError, listing
 from ..expressions.factors import Factors, Sampling
+from ..expressions.gradient_check import TRIED
 from ..expressions.names import positions_of
 from ..expressions.operations import Node
 from ..runtime.tensors import TINY, as_flag, as_tensor, distinct, identity, indices
@@ -26,6 +27,8 @@ _BLOCK = 2**20
 _PLAUSIBLE = 4.0
 # One-sided differences that disagree by this share have a jump between them.
 _JUMP = 0.2
+# Where a mean rounds to zero, a slope below this share of its usual size is rounding too.
+_CANCELLED = 1e-12
 
 
 class Population(Model):
@@ -279,9 +282,17 @@ class Population(Model):
             is_void = is_void | ~self._is_taken(points).repeat_interleave(len(self.responses), 1)
         if is_void.any():
             is_exact = is_void & (slopes.abs().amax(3) > TINY**0.25)
+            if is_exact.any():
+                is_exact &= (slopes.abs() > self._rounding_of_slopes(whole)).any(3)
             self._check_errors(points, whole, variances, is_exact)
         scale = (variances.masked_fill(is_void, 1.0).rsqrt() * ~is_void)[:, :, None]
         return self._linearised.rows(whole, slopes, bends, (parts, steepness), scale)
+
+    def _rounding_of_slopes(self, whole: Tensor) -> Tensor:
+        """Return the (s, 1, 1, p) slopes that rounding leaves where a curve's terms cancel."""
+        samples = self.sample_space.sample(TRIED).to(whole)
+        slopes = self.curve.means_at(samples, whole[:, : len(self.curve.nominal)])[1].detach()
+        return _CANCELLED * slopes.abs().nan_to_num(0.0, 0.0).amax((1, 2), keepdim=True)
 
     def _check_errors(
         self, points: Tensor, whole: Tensor, variances: Tensor, is_exact: Tensor

@@ -5,7 +5,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from ..bounds.proof.values import has_rule
-from ..bounds.solution import Solution
+from ..bounds.solution import Score, Solution
 from ..criteria.base import Criterion
 from ..criteria.maximin import Maximin
 from ..errors import DesignWarning, UntraceableError
@@ -44,7 +44,7 @@ def _percent(bound: float) -> str:
     return f"{math.floor(min(bound, 1 - 1e-9) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
 
 
-def value_text(value: float, criterion: Criterion, solution: Solution) -> str:
+def value_text(value: float, criterion: Criterion, solution: Score) -> str:
     """Write a value with its meaning. M is a mean over the runs, whatever their number."""
     is_ratio = isinstance(criterion, Maximin) and criterion.standardized
     unit = solution.problem.regression.space.factors.run_noun.removesuffix("s")
@@ -52,7 +52,7 @@ def value_text(value: float, criterion: Criterion, solution: Solution) -> str:
     return f"{value:.7g} ({criterion.meaning}{scale}){_value_caveat(solution)}"
 
 
-def _value_caveat(solution: Solution) -> str:
+def _value_caveat(solution: Score) -> str:
     """Return what must follow a value whose worst case, or prior mean, is not known for sure."""
     caveat = ", among the cases tried; the true worst case may be worse" * solution.is_provisional
     if math.isnan(error := solution.integration_error):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..bounds.solution import Solution
+from ..bounds.solution import Score
 from ..criteria.objectives.correlation import weighted
 from ..criteria.objectives.leaf import pseudo_inverse_root, singular_tolerance
 from ..criteria.objectives.regression import Regression
@@ -35,7 +35,7 @@ class Estimates:
 
     def __init__(
         self,
-        solution: Solution,
+        solution: Score,
         variance: float,
         units: Units | None = None,
         from_data: bool = False,

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor
 
-from ..bounds.solution import Solution
+from ..bounds.solution import Score, Solution
 from ..criteria.base import Criterion
 from ..designs.design import Design, as_design
-from ..errors import InputError, listing
-from ..models.base import Units
+from ..errors import DesignError, InputError, listing
+from ..models.base import Model, Units
 from ..models.formula import Formula
 from ..models.terms import Terms
 from ..runtime.tensors import own_grad_mode
@@ -19,6 +19,7 @@ from ..solvers.problem.uses import Use
 from ..spaces.base import Space
 from ..tables.markup import html_page, html_table, text_table
 from .claims import Claims, efficiency_sentence, used_noise, value_text
+from .deferred import DeferredBound
 from .estimates import Estimates
 from .power import powers
 from .result import Result
@@ -46,22 +47,36 @@ class Evaluation(Claims):
 
     design: Design
     value: float
-    efficiency_bound: float
     #: What is wrong with the design, if anything.
     explanation: str
     #: The standard deviation of one run's noise.
     noise: float
     worst_parameters: list[dict[str, float]]
-    _solution: Solution = field(repr=False, compare=False)
+    _score: Score = field(repr=False, compare=False)
+    _bound: DeferredBound = field(repr=False, compare=False)
     #: The criterion under which the design was scored.
     criterion: Criterion = field(repr=False, compare=False)
     _is_coded: bool = field(default=False, repr=False)
     _uses: tuple[Use, ...] = field(default=(), repr=False)
 
     @property
+    def _solution(self) -> Solution:  # type: ignore[override]
+        return self._bound.solution()
+
+    @property
+    def efficiency_bound(self) -> float:
+        """A lower bound on the efficiency. The first use may have to solve for the optimum."""
+        return self._solution.efficiency_bound
+
+    @property
+    def model(self) -> Model:
+        """The model, as it was bound to the space."""
+        return self._score.problem.regression.model
+
+    @property
     def space(self) -> Space:
         """The space whose designs this one is compared with."""
-        return self._solution.problem.space
+        return self._score.problem.space
 
     @property
     def coded(self) -> "Evaluation":
@@ -90,18 +105,18 @@ class Evaluation(Claims):
     @property
     def has_known_noise(self) -> bool:
         """Whether the mean fixes the variance, as for counts, so that tests need no spare run."""
-        return self._solution.problem.regression.model.has_known_noise()
+        return self._score.problem.regression.model.has_known_noise()
 
     def _units(self) -> Units | None:
         """Return the coded units, if they are wanted and differ from the factors' own."""
-        model = self._solution.problem.regression.model
+        model = self._score.problem.regression.model
         units = model.coded_units(self.space) if self._is_coded else None
         return units if units and (any(units.centre) or set(units.scale) != {1}) else None
 
     def _estimates(self, from_data: bool = False, is_averaged: bool = False) -> Estimates:
         with own_grad_mode():
             variance = self.noise**2 / (self.design.runs or 1)
-            return Estimates(self._solution, variance, self._units(), from_data, is_averaged)
+            return Estimates(self._score, variance, self._units(), from_data, is_averaged)
 
     @property
     def standard_errors(self) -> "pd.Series":
@@ -207,7 +222,7 @@ class Evaluation(Claims):
         "worst" is the least that a search finds.
         """
         with own_grad_mode():
-            found = window_efficiencies(self._solution, within)
+            found = window_efficiencies(self._score, within)
         return _series(list(found.values()), list(found), "efficiency")
 
     def prediction_variance(self, points: Any) -> Tensor:
@@ -216,10 +231,19 @@ class Evaluation(Claims):
         with own_grad_mode():
             return estimates.prediction_variance(as_design(points, estimates.basis.space).points)
 
+    def _bound_lines(self) -> list[str]:
+        try:
+            solution = self._bound.if_cheap()
+        except DesignError as error:
+            return [f"There is no bound on the efficiency: {error}."]
+        if solution is None:
+            return ["The bound on the efficiency takes longer: ask for .efficiency_bound."]
+        return [efficiency_sentence(solution, self.design.runs), self.proof_note]
+
     def _summary(self) -> tuple[list[str], list[str], list[list[str]], list[str]]:
         """Return the lines above the table of estimates, its header and rows, and those below."""
         criterion, runs, coded = self.criterion, self.design.runs, self.coded
-        regression, errors = self._solution.problem.regression, coded.standard_errors
+        regression, errors = self._score.problem.regression, coded.standard_errors
         columns = {"error": errors}
         is_formula = regression.model.coded_units(self.space) is not None
         if is_formula:
@@ -232,11 +256,10 @@ class Evaluation(Claims):
         title += ", times the root of the number of runs" * (runs is None)
         before = [
             f"Value under the {criterion.name} criterion: "
-            + value_text(self.value, criterion, self._solution),
-            efficiency_sentence(self._solution, runs),
-            self.proof_note,
+            + value_text(self.value, criterion, self._score),
+            *self._bound_lines(),
             self.explanation,
-            *self._solution.problem.notes,
+            *self._score.problem.notes,
             *self._limit_lines(),
             title
             + f", for noise {self.noise:g}" * (self.model.has_residuals or self.noise != 1)
@@ -290,7 +313,8 @@ def _series(values: list[Any], names: list[str], title: str) -> "pd.Series":
 
 def make_evaluation(
     design: Design,
-    solution: Solution,
+    solution: Score,
+    bound: DeferredBound,
     criterion: Criterion,
     noise: float,
     flaws: Sequence[str] = (),
@@ -315,15 +339,14 @@ def make_evaluation(
         notes.append(
             f"{outside} of its points lie outside the space; the bound is against designs inside."
         )
-    worst, _ = solution.worst_parameters, solution.proved_bound
     return Evaluation(
         design,
         solution.problem.value(solution.level),
-        solution.efficiency_bound,
         " ".join(notes),
         used_noise(noise, problem.regression.model),
-        worst,
+        solution.worst_parameters,
         solution,
+        bound,
         criterion,
     )
 
@@ -338,10 +361,10 @@ def report_on(result: Result, noise: float) -> Evaluation:
     return Evaluation(
         result.combined,
         result.value,
-        result.efficiency_bound,
         "",
         used_noise(noise, solution.problem.regression.model),
         result.worst_parameters,
         everything,
+        DeferredBound(solution),
         result.criterion,
     )

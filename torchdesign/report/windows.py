@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..bounds.solution import Solution
+from ..bounds.solution import Score
 from ..criteria.objectives.problem import Particles
 from ..errors import InputError
 from ..runtime.tensors import as_tensor, identity
@@ -19,7 +19,7 @@ from ..spaces.search.multistart import find_peaks
 _DRAWS, _STARTS = 512, 24
 
 
-def window_efficiencies(solution: Solution, within: Any) -> dict[str, float]:
+def window_efficiencies(solution: Score, within: Any) -> dict[str, float]:
     """Return the efficiency against the planned design: with times uniform, and at their worst.
 
     Information is concave, so the worst has all subjects of a group off by the same amounts.

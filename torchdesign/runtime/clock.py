@@ -45,6 +45,8 @@ class Clock:
         self.timed_out = self.interrupted = False
         #: Arithmetic so far, in rough nanoseconds. Unlike seconds, it is the same on any machine.
         self.work = 0.0
+        #: The work at which an `allowance` is used up.
+        self.most_work = math.inf
         self.warned: set[str] = set()
 
     def interrupt(self) -> None:
@@ -175,7 +177,22 @@ def aside() -> Iterator[None]:
 
 def spend(nanoseconds: float) -> None:
     """Count arithmetic toward the budgets of work."""
-    current().work += nanoseconds
+    clock = current()
+    clock.work += nanoseconds
+    if clock.work > clock.most_work:
+        raise _UsedUp
+
+
+class _UsedUp(BaseException):
+    """It passes even the blocks that must finish, since nothing of their work is wanted."""
+
+
+@contextmanager
+def allowance(work: float) -> Iterator[None]:
+    """Run a block `aside`, and leave it wherever it is once it has spent this much `work`."""
+    with contextlib.suppress(_UsedUp), aside():
+        current().most_work = current().work + work
+        yield
 
 
 def warn_once(message: str) -> None:

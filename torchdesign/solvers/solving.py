@@ -217,7 +217,8 @@ def assess(
             clock.should_stop() or sharp.objective.is_unsure
         )
         strays = inside is not None and not inside.all()
-        solution = Solution(sharp, design, sharp.score(design), certificate, is_unsure, strays)
+        level = sharp.score(design)
+        solution = Solution(sharp, design, level, certificate, strays, is_provisional=is_unsure)
     else:
         solution = with_proof(
             replace(solution, certificate=certificate), goal, effort.prove, generator

@@ -66,12 +66,15 @@ class LocalOptima:
 
     def solve(self, cases: Tensor, thorough: bool) -> None:
         """Solve at `cases`, while time remains; if `thorough`, with a certificate."""
-        for case in cases[~self.are_solved(cases, thorough)]:
+        cases = cases[~self.are_solved(cases, thorough)]
+        if len(cases) == 0:
+            return
+        # Fitting the splines again after each solve would take longer than the solves.
+        guess, caution = self(cases), self._caution
+        for case, value, doubt in zip(cases, guess.value.tolist(), guess.doubt.tolist(), strict=True):
             if not clock.should_stop():
-                guess = self(case[None])
-                error = abs(self._solve(case, thorough).lower - float(guess.value))
-                shortfall = error / (float(guess.doubt) + _ERROR_FLOOR)
-                self._caution = min(self._caution * max(shortfall, 1), _CAUTION[1])
+                shortfall = abs(self._solve(case, thorough).lower - value) / (doubt + _ERROR_FLOOR)
+                self._caution = min(max(self._caution, caution * shortfall), _CAUTION[1])
 
     def are_solved(self, cases: Tensor, thorough: bool) -> Tensor:
         """Say for which cases `solve` has nothing left to do."""
@@ -105,10 +108,11 @@ class LocalOptima:
     def __call__(self, cases: Tensor) -> Estimate:
         """Interpolate by a quintic spline, whose distance from a cubic one sets the doubt."""
         fine, coarse, nodes = self._splines = self._splines or self._fitted()
-        where = cases.numpy()
-        value, distance = fine(where), np.linalg.norm(where[:, None] - nodes, axis=2).min(1)
+        where, mode = cases.numpy(), "donot_use_mm_for_euclid_dist"
+        distances = torch.cdist(cases, torch.from_numpy(nodes), compute_mode=mode).numpy()
+        value, distance = fine(where, distances), distances.min(1)
         away = (distance / _CLOSE - 1).clip(0, 1)
-        doubt = np.abs(value - coarse(where)) * self._caution**away
+        doubt = np.abs(value - coarse(where, distances)) * self._caution**away
         for row in np.flatnonzero(distance < 2 * _CLOSE):
             if known := self._solved.get(tuple(where[row].tolist())):
                 value[row], doubt[row] = known.lower, known.upper - known.lower

@@ -130,7 +130,8 @@ class SheetSearch:
             clock.insist(self._keep, sheets)
             if self._is_over():
                 return
-        self._flow_from(self._improver.judge.leaders(sheets, self._flowing))
+        if self._improver.task.problem.space.size is None:
+            self._flown(self._improver.judge.leaders(sheets, self._flowing))
 
     def _exchange_until(self, end: float) -> None:
         """Improve a population until it agrees, idles or has spent its work."""
@@ -200,7 +201,11 @@ class SheetSearch:
         self._keep(trials)
         if improver.task.problem.space.size is None and not self._is_over():
             shaken = improver.shaken(chains.take(slice(self._flowing)))
-            agree |= self._flow_from(Sheets.joined(leaders, shaken))
+            flown = self._flown(Sheets.joined(leaders, shaken))
+            # The leaders come from one grid, so only the shaken sheets are independent witnesses.
+            merits = judge.merits(Sheets.joined(self._elite.take(slice(1)), flown))
+            is_best = merits[1 + len(leaders.points) :] > merits[0] - TUNING.gain
+            agree |= int(is_best.sum()) > TUNING.flowing / 2
         if improver.task.request.runs is None:
             self._reweigh(leaders.take(slice(1)))
         return chains, agree
@@ -211,14 +216,11 @@ class SheetSearch:
         affordable = TUNING.work / TUNING.rounds / TUNING.flow_steps / self._improver.flow.work
         return max(1, min(TUNING.flowing, int(affordable)))
 
-    def _flow_from(self, sheets: Sheets) -> bool:
-        """Let sheets flow off the grid, and say whether many of them reached the best so far."""
-        if self._improver.task.problem.space.size is not None:
-            return False
+    def _flown(self, sheets: Sheets) -> Sheets:
+        """Let sheets flow off the grid, and keep them."""
         sheets = self._improver.flowed(sheets, TUNING.flow_steps, TUNING.flow_smoothings)
         self._keep(sheets)
-        merits = self._improver.judge.merits(Sheets.joined(self._elite.take(slice(1)), sheets))
-        return int((merits[1:] > merits[0] - TUNING.gain).sum()) > TUNING.flowing / 3
+        return sheets
 
     def polish(self) -> None:
         """Alternate descents from the best sheet with moves off the grid."""

@@ -4,8 +4,9 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar
 
-from ...bounds.solution import Solution
+from ...bounds.solution import Score, Solution
 from ...criteria.objectives.problem import Particles, Problem
 from ...errors import DesignWarning
 from ...runtime import clock
@@ -16,6 +17,8 @@ _INTEGRAL_TOLERANCE = 1e-6
 _ROUGH_INTEGRAL = 1e-4
 # The cost of one point under the finest rule that is solved with: 128 solutions of an ODE.
 _DEAREST = 2**22
+
+Scored = TypeVar("Scored", bound=Score)
 
 
 def with_adequate_rule(
@@ -57,7 +60,15 @@ def rescored(solution: Solution, optimum: Particles, tolerance: float) -> Soluti
     return solution
 
 
-def check_integral(solution: Solution) -> Solution:
+def adequate_score(problem: Problem, design: Particles, tolerance: float) -> Score:
+    """Score a design under the first rule for a prior that a finer one confirms."""
+    with clock.interruptible():
+        for problem in _finer_rules(problem, design, tolerance):  # noqa: B007, B020
+            pass
+    return clock.insist(Score.found, problem, design)
+
+
+def check_integral(solution: Scored) -> Scored:
     """Warn if a finer rule for the prior gives the design another value, and note that on it."""
     error = math.nan
     with clock.dispensable():
