@@ -234,7 +234,9 @@ def _as_terms(report: Evaluation, names: Sequence[str]) -> list[str]:
     return [terms.get(name, name) for name in names]
 
 
-def _weak(report: Evaluation, is_coded: bool, effects: Any, alpha: float, power: float) -> list[str]:
+def _weak(
+    report: Evaluation, is_coded: bool, effects: Any, alpha: float, power: float
+) -> list[str]:
     """Return the effects that have too little power."""
     report = report.coded if is_coded else report
     if isinstance(effects, numbers.Real):

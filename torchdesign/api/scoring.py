@@ -121,7 +121,9 @@ def _bounded(
     task = following(task, optimum)
     if task.request.plan is not None:
         task = with_rule_for(task, used, _YARDSTICK.fine)
-    solution = assess(task, used, optimum, _YARDSTICK, effort, task.problem.space.contains(used.points))
+    solution = assess(
+        task, used, optimum, _YARDSTICK, effort, task.problem.space.contains(used.points)
+    )
     solution = replace(solution, strays=solution.strays or is_flawed)
     if solution.is_cut_short:
         warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=5)

@@ -20,8 +20,8 @@ _CACHED = 2**25
 LATTICE_POINTS, _WHOLE_PER_ENTRY, _SAMPLE_PER_ENTRY, _LATTICE_WORK = 2**13, 16, 2, 2**22
 # A lattice is cut down to this size, and no further.
 _LEAST_LATTICE = 256
-# A list is scored whole unless all but this share of it can be ruled out. The ridge keeps a singular
-# H usable for that, and outweighs the rounding.
+# A list is scored whole unless all but this share of it can be ruled out. The ridge keeps a
+# singular H usable for that, and outweighs the rounding.
 _SCORED_SHARE, _RIDGE = 0.25, 1e-4
 
 
@@ -59,7 +59,9 @@ class _Sites:
         if self._reference is not None:
             root, earlier = self._reference
             half = torch.linalg.solve_triangular(root, gradient, upper=False)
-            ratios = torch.linalg.eigvalsh(torch.linalg.solve_triangular(root, half.mT, upper=False))
+            ratios = torch.linalg.eigvalsh(
+                torch.linalg.solve_triangular(root, half.mT, upper=False)
+            )
             rows = (earlier * ratios.max() * (1 + _RIDGE) >= floor - constant).nonzero()[:, 0]
             if 0 < len(rows) < _SCORED_SHARE * len(self.points):
                 found = self._scored(gradient, rows)

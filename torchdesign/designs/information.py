@@ -109,7 +109,9 @@ def moments(features: Tensor, weights: Tensor) -> Tensor:
 
 def _block_of(features: Tensor) -> int:
     """Return the points whose temporaries stay in the cache, which halves the time of a pass."""
-    return max(_BLOCK_POINTS, _BLOCK_ENTRIES // max(1, features.numel() // max(1, features.shape[-3])))
+    return max(
+        _BLOCK_POINTS, _BLOCK_ENTRIES // max(1, features.numel() // max(1, features.shape[-3]))
+    )
 
 
 def moment_root(features: Tensor, weights: Tensor, extra: Tensor | None = None) -> Tensor:

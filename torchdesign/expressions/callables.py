@@ -81,7 +81,7 @@ def is_overridden(kind: type, name: str) -> bool:
 
 
 def holds_user_code(thing: Any) -> bool:
-    """Say whether a user's function, or an object of a user's class, can be reached from `thing`."""
+    """Say whether `thing` leads to a user's function, or to an object of a user's class."""
     waiting, seen = [thing], set()
     while waiting:
         if id(item := waiting.pop()) in seen or isinstance(item, type | Tensor):

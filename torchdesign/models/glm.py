@@ -157,7 +157,9 @@ class GLM(Model):
         vectors, scales = self._vectors_and_scales(points, values, mean)
         return scales[..., None] * vectors
 
-    def _vectors_and_scales(self, points: Tensor, values: Tensor | None, mean: bool) -> tuple[Tensor, Tensor]:
+    def _vectors_and_scales(
+        self, points: Tensor, values: Tensor | None, mean: bool
+    ) -> tuple[Tensor, Tensor]:
         """Return the (n, r, m) vectors of the basis, and the (k, n, r) factors on them."""
         if self.basis is None:
             raise ModelError("a basis given as text needs a space: pass Formula(text, space)")

@@ -242,7 +242,9 @@ class Terms(Model):
     def rescaled(self, units: Units) -> "Terms":
         """Return these terms in other units, whether or not they then span the same model."""
         twin = self._copy()
-        twin._centre, twin._scale = (as_tensor(part, "the units").to(self.device) for part in units[:2])
+        twin._centre, twin._scale = (
+            as_tensor(part, "the units").to(self.device) for part in units[:2]
+        )
         return twin
 
     def with_terms(self, terms: Sequence[Term]) -> "Terms":

@@ -93,7 +93,10 @@ class Freedom:
             Correlation(strata, runs, 1, self._runs_made),
         )
         return (
-            weighted([self._basis], self._runs_made, features, blocks)[0].flatten(0, 1).cpu().numpy()
+            weighted([self._basis], self._runs_made, features, blocks)[0]
+            .flatten(0, 1)
+            .cpu()
+            .numpy()
         )
 
     def _assign(self, counts: dict[str, int], errors: np.ndarray, runs: int) -> None:

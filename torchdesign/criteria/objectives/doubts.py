@@ -20,7 +20,11 @@ def raw_units(model: Model, space: Space) -> str:
     if units is None:
         is_mixed = model.nominal is not None and len(model.nominal) > 1
         return "the parameters' own units" if is_mixed else ""
-    raw = [n for n, *coding in zip(space.names, units.centre, units.scale, strict=True) if coding != [0, 1]]
+    raw = [
+        n
+        for n, *coding in zip(space.names, units.centre, units.scale, strict=True)
+        if coding != [0, 1]
+    ]
     return f"the units of {listing(raw)}" if raw else ""
 
 

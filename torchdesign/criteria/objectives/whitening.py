@@ -119,9 +119,7 @@ class Basis:
         kept = spectrum > 0
         self.rank = int(kept.sum())
         #: The condition number of the vectors at the anchors, once each entry is scaled.
-        self.condition = float(
-            (spectrum.amax(1, True) / spectrum)[kept].max() if kept.any() else 1
-        )
+        self.condition = float((spectrum.amax(1, True) / spectrum)[kept].max() if kept.any() else 1)
         self.transform = self._whitener if self._coding is None else self._coding @ self._whitener
         self.log_determinant = coding.log_determinant - (self._scales * spectrum).log().sum(-1)
 
@@ -180,7 +178,7 @@ class Basis:
             root = torch.linalg.qr(torch.cat(roots, 1), mode="r").R if roots[1:] else roots[0]
             parts = _by_svd(root, max(_RANK_TOLERANCE, self._model.rounding_error))
         if self.space.size is not None:
-            # Leverage shows where to look between the anchors, and a finite space has no such place.
+            # Leverage shows where to look between the anchors, and here there is no such place.
             return *parts, share.new_zeros(1, len(self.anchors))
         sizes = [
             row_sums((raw.flatten(1, 2) @ parts[0]).square()).view(raw.shape[:3]) for raw in raws()
@@ -197,7 +195,9 @@ class Basis:
                 torch.hardshrink(whitened.detach(), _NEGLIGIBLE, out=whitened.detach())
             return whitened
 
-        return in_chunks(block, points, (16 if self.count == self.model.relative_cost else 4) * self.width, dim=1)
+        return in_chunks(
+            block, points, (16 if self.count == self.model.relative_cost else 4) * self.width, dim=1
+        )
 
     def factored(self) -> Factored | None:
         """Return the whitened vectors as products of simple parts, if they are such."""

@@ -65,7 +65,9 @@ class Plan(NamedTuple):
         if stratum.name not in self.numbered:
             return stratum
         old, new = stratum.labels[: self.old], stratum.labels[self.old :]
-        numbers = dict(zip(dict.fromkeys(new), dict.fromkeys(whole.labels[self.old :]), strict=False))
+        numbers = dict(
+            zip(dict.fromkeys(new), dict.fromkeys(whole.labels[self.old :]), strict=False)
+        )
         return replace(stratum, labels=(*old, *(numbers[label] for label in new)))
 
 

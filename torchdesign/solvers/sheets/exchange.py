@@ -142,7 +142,10 @@ class Exchange:
         chain, side = has_moved.nonzero().unbind(1)
         if len(chain):
             place, new = changes.places[chain, side], changes.points[chain, side]
-            left, (vectors, scales) = chains.keys[chain, place], self._judge.information.short_rows(new)
+            left, (vectors, scales) = (
+                chains.keys[chain, place],
+                self._judge.information.short_rows(new),
+            )
             points[chain, place], chains.keys[chain, place] = new, row_keys(new)
             chains.rows.vectors[chain, :, :, place] = vectors.movedim(2, 0)
             chains.loads[chain, place] = self._judge.loads(new)

@@ -71,7 +71,9 @@ class ActiveSet:
         clock.spend(newton_work(len(form) ** 3))
         for _ in range(_MAX_PIVOTS):
             rows = is_free.nonzero()[:, 0]
-            root, failed = torch.linalg.cholesky_ex(form.index_select(0, rows).index_select(1, rows))
+            root, failed = torch.linalg.cholesky_ex(
+                form.index_select(0, rows).index_select(1, rows)
+            )
             if failed or len(rows) == 0 or clock.should_stop():
                 return None
             sides = torch.stack([slopes[rows], torch.ones_like(slopes[rows])], 1)

@@ -65,7 +65,9 @@ class Annealing:
         pilot, steps = self._pilot, ANNEALING.stages
         temperature, tried = ANNEALING.first_temperature / pilot.sweep, []
         for _ in range(steps):
-            turning = pilot.run(self._kernel, self._pilot_work / steps, temperature, 1.0, clock.should_stop)
+            turning = pilot.run(
+                self._kernel, self._pilot_work / steps, temperature, 1.0, clock.should_stop
+            )
             ratio = ANNEALING.turning / max(turning, ANNEALING.turning / 100)
             # Turning grows with about the cube of the temperature.
             temperature *= max(ratio, 1 / 100) ** (1 / 3)

@@ -112,6 +112,8 @@ def interacting(
     found, start = [], loads(one)
     for a, b in itertools.combinations(range(len(axes)), 2):
         both = axes[a].columns | axes[b].columns
-        if ((loads(two.where(both, one)) - changes[a] - changes[b] + start).abs() > _ROUNDING).any():
+        if (
+            (loads(two.where(both, one)) - changes[a] - changes[b] + start).abs() > _ROUNDING
+        ).any():
             found.append(set(both.nonzero()[:, 0].tolist()))
     return found

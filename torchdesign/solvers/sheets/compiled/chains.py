@@ -122,7 +122,9 @@ def _costs(problem: Encoded) -> _Costs:
     matrices, options = 1 if problem.pieces.targets is None else 2, np.diff(menu.starts)[menu.free]
     # Scoring a row costs a product with each matrix, and an update four times as much.
     row = 100 + matrices * width**2 / 8
-    rows = 1 + (menu.swaps_runs or menu.swaps_options) * 3 + 2 * len(menu.members) / len(menu.blocks)
+    rows = (
+        1 + (menu.swaps_runs or menu.swaps_options) * 3 + 2 * len(menu.members) / len(menu.blocks)
+    )
     visit, update = rows * responses * row, 4 * row
     refresh = 10 * width**3 / 8 + 50 * width**2
     if products is not None:

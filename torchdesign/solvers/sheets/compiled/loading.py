@@ -107,12 +107,12 @@ def kernel_for(arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
     """
     types = tuple(map(numba.typeof, arguments))
     if _is_loaded(types):
-        return _kernel()  # type: ignore[no-any-return]
+        return _kernel()
     if types not in _compilers:
         logging.getLogger("torchdesign").warning(_NOTICE)
     if clock.time_left() == math.inf:
         compile_for(types)
-        return _kernel()  # type: ignore[no-any-return]
+        return _kernel()
     if types not in _compilers and sys.executable and not getattr(sys, "frozen", False):
         _compilers[types] = _started(types)
     end = time.time() + clock.time_left() / 2

@@ -252,7 +252,10 @@ def gains_from_list(menu: Menu, listed: Listed, chain: Chain, work: Workspace, p
             pulled = work.by_inverse[q, slot]
             _listed_forms(table, chain.inverses[q], pulled, squares, blocks, work, 0)
             if len(chain.gradients):
-                squares, pulled = chain.listed_falls[q, response, section], work.by_gradient[q, slot]
+                squares, pulled = (
+                    chain.listed_falls[q, response, section],
+                    work.by_gradient[q, slot],
+                )
                 _listed_forms(table, chain.gradients[q], pulled, squares, blocks, work, 2)
                 out = old * old * work.own_forms[q, slot, 1]
                 for c in range(count):

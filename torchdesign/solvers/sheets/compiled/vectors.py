@@ -40,7 +40,9 @@ def products_of(axes: Sequence[Axis], model: Factored, width: int) -> Products:
     most = max(own.shape[1] for own in values)
     return Products(
         np.array(atom_starts),
-        np.array(np.vstack([np.pad(v, [(0, 0), (0, most - v.shape[1])]) for v in values]), order="C"),
+        np.array(
+            np.vstack([np.pad(v, [(0, 0), (0, most - v.shape[1])]) for v in values]), order="C"
+        ),
         _padded(atoms_of, depth, one),
         np.searchsorted([atom for atom, _ in uses], np.arange(one + 1)).astype(np.uint64),
         np.array([entry for _, entry in uses], np.uint32),
