@@ -158,3 +158,41 @@ def test_the_fewest_runs_pass_over_counts_that_cannot_meet_a_limit(limit, allows
         n for n in range(3, 30) for k in range(1, n) if allows(k, n) and power(k, n) >= 0.8
     )
     assert td.fewest_runs("x", td.Levels({"x": [-1, 1]}), 1, subject_to=limit).design.runs == fewest
+
+
+def test_one_effect_size_tests_a_text_factor_whole_in_any_order_of_its_levels():
+    def power(sizes):
+        # The least favourable case has the two smallest groups 1.6 apart, and the third between.
+        small, next_small, _ = sorted(sizes)
+        freedom, shift = sum(sizes) - 3, 1.6**2 / (1 / small + 1 / next_small)
+        return stats.ncf.sf(stats.f.isf(0.05, 2, freedom), 2, freedom, shift)
+
+    old = {"g": list("A" * 12 + "BBBCCC")}
+    needed = next(n for n in range(1, 30) if power((12, 3 + n // 2, 3 + n - n // 2)) >= 0.8)
+    for order in ("ABC", "BAC"):
+        space = td.Levels({"g": list(order)})
+        assert td.fewest_runs("g", space, 1.6, existing=old).design.runs == needed
+
+
+@pytest.mark.parametrize(
+    ("formula", "same", "effect"), [("0 + g + x", "g + x", {"x": 1}), ("g + g:x", "g*x", {"g": 2})]
+)
+def test_a_factor_is_centred_whenever_that_keeps_the_model(formula, same, effect):
+    space = td.Box({"x": (100, 120)}) * td.Levels({"g": ["A", "B"]})
+    sheet = {"x": [100, 100, 120, 120] * 3, "g": ["A", "B"] * 6}
+    freedom = 12 - len(td.Formula(same, space).parameter_names)
+    expected = stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, 12)
+    for text in (formula, same):
+        assert td.evaluate(sheet, text, space).coded.power(effect).item() == pytest.approx(expected)
+
+
+def test_a_process_factor_beside_a_mixture_is_centred():
+    space = td.Simplex(2) * td.Box({"heat": (100, 120)})
+    sheet = [[a, 1 - a, heat] for a in (0, 1) for heat in (100, 120)] * 3
+    errors = td.evaluate(sheet, "0 + x1 + x2 + heat", space).coded.standard_errors
+    assert errors.tolist() == pytest.approx([6**-0.5, 6**-0.5, 12**-0.5])
+
+
+def test_existing_runs_that_have_the_power_already_are_pointed_out():
+    with pytest.warns(td.DesignWarning, match="not needed"):
+        td.fewest_runs("x", td.Box({"x": (-1, 1)}), 2, existing=[-1, 1] * 10)

@@ -15,6 +15,7 @@ FIGURES = Path(__file__).resolve().parents[2] / "figures"
 GROUPS = {
     "weights": weights.lines,
     "exact": sheets.exact_lines,
+    "algdesign": sheets.algdesign_lines,
     "split": sheets.split_plot_lines,
     "swarm": sheets.swarm_lines,
     "ode": features.ode_lines,
@@ -23,8 +24,8 @@ GROUPS = {
     "step": features.step_lines,
     "solo": features.solo_lines,
 }
-# The groups whose peer is another tool or method.
-RIVALS = ("weights", "exact", "split", "swarm")
+# The groups of run sheets whose peer is another tool or method.
+RIVALS = ("exact", "algdesign", "split", "swarm")
 
 
 def main() -> None:
@@ -33,7 +34,8 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
-    # The first solve loads libraries, as the peers' first does, and is not timed.
+    # The first solves load libraries and the kernel, as the peers' first do, and are not timed.
+    td.optimal_design(*cube(6), runs=30)
     td.optimal_design("quadratic", cube(4)[1], "E")
     found = {group: [] for group in options.only or GROUPS}
     print("| Problem | Ours, s | Peer, s | Ratio | Note |\n" + "|---" * 5 + "|")

@@ -1,4 +1,4 @@
-"""Run sheets: the time until we hold one as good as the best of pyoptex, or of the swarm."""
+"""Run sheets: the time until we hold one as good as the best of pyoptex, AlgDesign or the swarm."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 import torchdesign as td
 
 from ..problems import ROWS, cube
-from . import pyoptex_peer, scoring
+from ..sheet_problems import levels
+from . import algdesign_peer, pyoptex_peer, scoring
 from .timing import Line, time_to, timed
 
 SEEDS = 3
@@ -35,6 +36,28 @@ def exact_lines() -> Iterator[Line]:
             lambda r: scoring.log_determinant(
                 r.design.points.repeat_interleave(r.design.counts.long(), 0).numpy()
             ),
+        )
+
+
+def algdesign_lines() -> Iterator[Line]:
+    """These rows are left out where R or its package is missing."""
+    if not algdesign_peer.is_present():
+        return
+    for factors, runs, criterion in [
+        (3, 20, "D"),
+        (6, 40, "D"),
+        (7, 50, "I"),
+        (9, 70, "I"),
+        (10, 100, "D"),
+    ]:
+        yield _line(
+            f"AlgDesign: {criterion}, {factors} factors, {runs} runs",
+            algdesign_peer.federov(factors, runs, criterion),
+            1 if criterion == "D" else -1,
+            functools.partial(
+                td.optimal_design, "quadratic", levels(factors), criterion, runs=runs
+            ),
+            lambda r, c=criterion: algdesign_peer.value(r.design.to_frame().to_numpy(float), c),
         )
 
 

@@ -174,3 +174,41 @@ def test_a_sheet_that_fixed_blocks_absorb_whole_is_singular(size):
     frame = pd.DataFrame({"arm": ["A"] * size + ["B"] * size, "t": 1})
     report = td.evaluate(frame, "arm", ARMS, blocks=td.Blocks(2, ratio=math.inf))
     assert report.value == -math.inf and report.standard_errors.iloc[0] == math.inf
+
+
+@pytest.mark.parametrize("old", [None, {"x": [0, 10], "block": [1, 1]}])
+def test_the_blocks_that_a_budget_buys_are_numbered_without_gaps(old):
+    blocks, budget = td.Blocks(size=2, cost=1), td.Budget("1 + x", 60)
+    result = td.optimal_design(
+        "x", td.Box({"x": (0, 10)}), runs=budget, blocks=blocks, existing=old
+    )
+    labels = result.to_frame().block.tolist()
+    assert labels == [1 + run // 2 for run in range(len(labels))]
+
+
+def test_a_limit_for_each_block_goes_through_a_covariate():
+    space, days = td.Box({"x": (0, 10)}), td.Blocks(2)
+    with pytest.raises(td.DesignError, match="as a covariate too"):
+        td.optimal_design(
+            "x", space, runs=4, blocks=days, subject_to=td.Total("x", at_most=7, by="block")
+        )
+    limit, given = td.Total("x", at_most=7, by="day"), {"day": list("aabb")}
+    result = td.optimal_design("x", space, runs=4, blocks=days, covariates=given, subject_to=limit)
+    assert sorted(result.to_frame().x) == pytest.approx([0, 0, 7, 7], abs=1e-5)
+
+
+def test_a_start_from_an_unfinished_integer_programme_is_dropped(monkeypatch):
+    import scipy.optimize
+
+    solve = scipy.optimize.milp
+
+    def unfinished(*arguments, **named):
+        answer = solve(*arguments, **named)
+        if "time_limit" in named["options"]:
+            answer.x = np.r_[np.ones(5), np.zeros(len(arguments[0]) - 5)]
+        return answer
+
+    monkeypatch.setattr(scipy.optimize, "milp", unfinished)
+    space, limit = td.Levels({"x": [-1, 0, 1]}), td.Average("x", at_most=-0.3)
+    result = td.optimal_design("x + u", space, covariates={"u": range(7)}, subject_to=limit)
+    assert result.design.runs == 7 and result.limits.met.all()

@@ -145,3 +145,29 @@ def test_huge_requests_name_their_limit():
 def test_a_column_that_may_hold_weights_is_not_ignored_in_silence(header):
     with pytest.warns(td.DesignWarning, match=header):
         td.Design.from_frame({"x": [0, 1], header: [0.3, 0.7]}, td.Box({"x": (0, 1)}))
+
+
+@pytest.mark.parametrize("header", ["weight", "runs"])
+def test_amounts_that_are_formulas_without_results_are_named(tmp_path, header):
+    book = openpyxl.Workbook()
+    for row in (["x", header], [0, "=1/10"], [10, "=9/10"]):
+        book.active.append(row)
+    book.save(tmp_path / "sheet.xlsx")
+    with pytest.warns(td.DesignWarning, match=f"'{header}' is ignored: it holds formulas"):
+        td.evaluate(tmp_path / "sheet.xlsx", "x", td.Box({"x": (0, 10)}))
+
+
+def test_a_column_of_blocks_is_named_unless_the_user_has_decided():
+    space, sheet = td.Box({"x": (0, 1)}), {"block": [1, 1, 2, 2], "x": [0, 0, 1, 1]}
+    with pytest.warns(td.DesignWarning, match="'block' is ignored"):
+        td.evaluate(sheet, "x", space)
+    with pytest.warns(td.DesignWarning, match="'block' is ignored"):
+        td.optimal_design("x", space, runs=2, existing=sheet)
+    assert td.evaluate(sheet, "x", space, blocks=[]).standard_errors["x"] == pytest.approx(1)
+    blocked = td.evaluate(sheet, "x", space, blocks=td.Blocks())
+    assert blocked.standard_errors["x"] == pytest.approx(3**0.5)
+
+
+def test_snap_on_levels_alone_is_named():
+    with pytest.warns(td.DesignWarning, match="snap is ignored"):
+        td.optimal_design("x", td.Levels({"x": [0, 1, 3]}), runs=2, snap=2)

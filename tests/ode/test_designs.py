@@ -135,8 +135,9 @@ def test_the_solvers_error_goes_into_the_bound(rtol):
     design = td.optimal_design(exact, case.space)
     with pytest.warns(td.DesignWarning) if rtol > 1e-4 else np.errstate():
         rough = td.evaluate(design, case.model(rtol=rtol), case.space)
+        bound = rough.efficiency_bound
     error = abs(rough.value - design.value) / 2
-    assert 0 < error < 1 - rough.efficiency_bound < 100 * rtol
+    assert 0 < error < 1 - bound < 100 * rtol
 
 
 @pytest.mark.long

@@ -129,3 +129,16 @@ def test_a_bad_population_is_refused(changes, message):
     arguments = {"model": WARFARIN, "schedule": EIGHT, "between": OMEGA, "proportional": 0.01}
     with pytest.raises(td.InputError, match=message):
         td.Population(**arguments | changes)
+
+
+def test_a_mean_that_cancels_to_zero_is_not_taken_for_an_exact_sample():
+    text = "70*ka/(v*(ka - cl/v))*(exp(-cl/v*t) - exp(-ka*t))"
+    schedule = td.Schedule(td.Box({"t": (0, 120)}), 8)
+    curve = td.Nonlinear(text, {"cl": 0.15, "v": 8, "ka": 1})
+    model = td.Population(curve, schedule, {"cl": 0.07, "v": 0.02, "ka": 0.6}, proportional=0.01)
+    times = [0.5, 1, 2, 6, 24, 36, 72, 120]
+    at_zero, beside = (td.information_matrix(model, [[t, *times[1:]]]) for t in (0, 2.8e-17))
+    assert torch.allclose(at_zero, beside)
+    # The determinant for 32 subjects is that of PopED's tests.
+    value = td.evaluate([times], model, schedule).value
+    assert value + 7 * np.log(32) == pytest.approx(np.log(5.996147e22), abs=1e-5)

@@ -12,6 +12,7 @@ import torchdesign as td
 from tests.support import DOSE, EMAX, Diamond, Harmonic, cube
 from torchdesign.bounds.proof import branch_and_bound
 from torchdesign.bounds.proof.boxes import Boxes, Cover
+from torchdesign.bounds.proof.listed import listed_proof
 from torchdesign.bounds.proof.proof import Prover
 from torchdesign.expressions.algebra import substituted
 from torchdesign.expressions.expression import Expression
@@ -110,7 +111,10 @@ def test_with_no_help_from_a_search_a_proof_is_above_every_point(name):
     root = torch.from_numpy(np.random.default_rng(0).normal(size=(1, problem.size, problem.size)))
     points = torch.cat([space.sample(20_000), problem.regression.anchors])
     values, gradient = problem.sensitivity_at(points, root @ root.mT), root @ root.mT
-    proof, peaks = Prover(problem, True)(gradient, gradient, 0.9 * float(values.max()), 1e-7)
+    if (listed := space.listed_points()) is not None:
+        proof, peaks = listed_proof(problem, listed, gradient, gradient, None), None
+    else:
+        proof, peaks = Prover(problem, True)(gradient, gradient, 0.9 * float(values.max()), 1e-7)
     polar = np.log(problem.size) + float(gradient.logdet()) / problem.size
     assert (
         values.max()

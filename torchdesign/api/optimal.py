@@ -57,7 +57,8 @@ def optimal_design(
     """Find the best design for `model` on `space`, with a lower bound on its efficiency.
 
     Without `runs` the design has weights, and the bound reaches 1 - `tolerance`. With `runs` it
-    is the best run sheet of `restarts` searches, which `n_jobs` workers share. These need `runs`:
+    is the best run sheet of `restarts` searches, which `n_jobs` workers share; for a large sheet,
+    each is longer than the last. These need `runs`:
 
     - `existing`: runs already made, as a data frame, file, array or `Design`.
     - `replicates=False`: use each point, or row of a table, at most once.

@@ -1,6 +1,7 @@
 """Reading the arguments of a public call into one request."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from ..criteria.objectives.units import OptionalRun, Unit
@@ -13,7 +14,7 @@ from ..runtime.parallel import check_jobs
 from ..runtime.tensors import as_count, as_flag, as_number
 from ..solvers.limits.cheapest import cheapest_run
 from ..solvers.limits.quantities import Quantity
-from ..solvers.limits.statements import Budget, RunCount, Spending
+from ..solvers.limits.statements import Budget, Linear, RunCount, Spending
 from ..solvers.problem.groups import Groups
 from ..solvers.problem.plan import Arrangement, has_layout
 from ..solvers.problem.request import Effort, Request
@@ -50,6 +51,7 @@ def read_request(model: Any, space: Space, options: Options) -> Request:
         runs = groups.checked(runs)
     if arrangement is not None:
         space, runs = arrangement.space, _runs_in(arrangement, runs, budget)
+    _refuse_limits_by_block(options.limits, arrangement)
     given = arrangement.given if arrangement else groups.names if groups else ()
     most = None if options.max_points is None else as_count(options.max_points, "max_points")
     # Groups share one setting of all that is chosen.
@@ -107,6 +109,16 @@ def arrangement_of(space: Space, options: Options, groups: Groups | None) -> Arr
             "blocks=[] to treat all runs as independent"
         )
     return Arrangement(space, None, None, groups, existing) if has_free_sizes else None
+
+
+def _refuse_limits_by_block(limits: Sequence[Any], arrangement: Arrangement | None) -> None:
+    names = {blocks.name for blocks in arrangement.blocks} if arrangement else set()
+    for limit in limits:
+        if isinstance(limit, Linear) and (named := names.intersection(limit.by)):
+            raise InputError(
+                f"by= takes factors and covariates, and {min(named)!r} names blocks. Give each "
+                "run's block as a covariate too, under another name, and count by that"
+            )
 
 
 def _runs_in(arrangement: Arrangement, runs: int | None, budget: Budget | None) -> int | None:

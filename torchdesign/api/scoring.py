@@ -103,15 +103,7 @@ def _optimum(task: Task, effort: Effort) -> Solution | None:
         return None
     share = _YARDSTICK_TIME if has_layout or task.problem.objective.has_searched_cases else 1.0
     with Progress(None) as watch, clock.within(share):
-        optimum = optimal_weights(task, _YARDSTICK, effort, watch.show, tidy=False)
-    if not has_layout and optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
-        warnings.warn(
-            "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
-            f"of {optimum.efficiency_bound:.4f}",
-            DesignWarning,
-            stacklevel=4,
-        )
-    return optimum
+        return optimal_weights(task, _YARDSTICK, effort, watch.show, tidy=False)
 
 
 def _bounded(
@@ -127,6 +119,11 @@ def _bounded(
     solution = replace(solution, strays=solution.strays or is_flawed)
     if solution.is_cut_short:
         warnings.warn(efficiency_sentence(solution, None), DesignWarning, stacklevel=5)
+    if task.request.plan is None and optimum and optimum.efficiency_bound < 1 - _LOOSE_YARDSTICK:
+        clock.warn_once(
+            "the optimum was not pinned down, so the efficiency bound may be too low by a factor "
+            f"of {optimum.efficiency_bound:.4f}"
+        )
     return solution
 
 
@@ -134,12 +131,9 @@ def _bounded_alone(task: Task, used: Particles, effort: Effort, is_flawed: bool)
     return _bounded(task, _optimum(task, effort), used, effort, is_flawed)
 
 
-def _evaluations(
-    designs: list[Design], terms: _Terms, plan: Plan | None = None
-) -> list[Evaluation]:
+def _evaluations(designs: list[Design], task: Task, terms: _Terms) -> list[Evaluation]:
     """Solve for the optimum once, and score each design against it."""
-    task, reports = _task_for(designs, terms, plan), []
-    optimum = _optimum(task, terms.effort)
+    optimum, reports = _optimum(task, terms.effort), []
     for design in designs:
         used, uses = _used(design, task), []
         flaws = _broken_rules(design, task)
@@ -156,14 +150,10 @@ def _evaluations(
     return reports
 
 
-def _without_bound(design: Design, terms: _Terms, plan: Plan | None) -> Evaluation:
+def _without_bound(design: Design, task: Task, terms: _Terms) -> Evaluation:
     """Score a design, and leave its bound until it is asked for."""
-    task = _task_for([design], terms, plan)
     used, flaws = _used(design, task), _broken_rules(design, task)
     score = check_integral(adequate_score(task.scoring, used, _YARDSTICK.fine))
-    if score.is_provisional:
-        message = "the search for the worst case was cut short, so the value may be too good"
-        warnings.warn(message, DesignWarning, stacklevel=3)
     bound = DeferredBound(functools.partial(_bounded_alone, task, used, terms.effort, bool(flaws)))
     return make_evaluation(design, score, bound, terms.criterion, terms.noise, flaws)
 
@@ -226,8 +216,8 @@ def evaluate(
     """Score a `Design`, `Result`, data frame, file or array of runs, made here or elsewhere.
 
     The bound comes from solving for the optimum, so it is the true efficiency to about 1e-6. That
-    waits until the bound is asked for, unless there is a `time_limit`, `prove=True`, a limit, or a
-    Python function of your own.
+    waits until the bound is asked for, unless there is a `time_limit`, `prove=True`, a limit, a
+    worst case to search for, or a Python function of your own.
     `noise` is the standard deviation of one run, for the standard errors and power. Each `Blocks`
     is read from the sheet's column of its name, if there is one. A `Result` or `Design` keeps its
     own blocks, unless `blocks=[]`.
@@ -263,11 +253,16 @@ def evaluate(
         if design.runs is None and (prior_precision is not None or not replicates):
             name = "prior_precision" if replicates else "replicates=False"
             raise InputError(f"{name} needs a number of runs: evaluate design.round(runs)")
-        # A user's function may compute something else by the time that the bound is asked for.
+        task = _task_for([design], terms, plan)
         is_wanted = prove or time_limit is not None or terms.limits
-        if is_wanted or holds_user_code([model, space, terms.criterion]):
-            return _evaluations([design], terms, plan)[0]
-        return _without_bound(design, terms, plan)
+        # The optimum shows worst cases on which the value depends. And a user's function may
+        # compute something else by the time that the bound is asked for.
+        cannot_wait = task.problem.objective.has_searched_cases or holds_user_code(
+            [model, space, terms.criterion]
+        )
+        if is_wanted or cannot_wait:
+            return _evaluations([design], task, terms)[0]
+        return _without_bound(design, task, terms)
 
 
 def compare(
@@ -323,11 +318,11 @@ def compare(
         for label, criterion in criteria.items():
             terms = _Terms(model, space, as_criterion(criterion), effort)
             with clock.running(Clock(time_limit)) as timer:
-                scored = iter(_evaluations(plain, terms) if plain else ())
+                scored = iter(_compared(plain, terms) if plain else ())
                 table[label] = []
                 for name, design in zip(designs, read, strict=True):
                     if isinstance(design, Plan):
-                        (report,) = _evaluations([_sheet_of(design)], terms, design)
+                        (report,) = _compared([_sheet_of(design)], terms, design)
                     else:
                         report = next(scored)
                     table[label].append(report.efficiency_bound)
@@ -351,6 +346,10 @@ def compare(
     for note in notes:
         warnings.warn(note, DesignWarning, stacklevel=2)
     return pd.DataFrame(table, index=list(designs))
+
+
+def _compared(designs: list[Design], terms: _Terms, plan: Plan | None = None) -> list[Evaluation]:
+    return _evaluations(designs, _task_for(designs, terms, plan), terms)
 
 
 def _follows_units(criterion: Criterion) -> bool:

@@ -26,6 +26,7 @@ from .sheets.record import Found
 from .sheets.restarts import best_sheet
 from .sheets.round_settings import without_lookalikes
 from .sheets.search import SheetSearch
+from .sheets.tuning import TUNING
 from .weights.optimum import against, solve, solve_accurately
 from .weights.prior_rule import rescored, with_adequate_rule
 from .weights.proving import with_proof
@@ -33,9 +34,9 @@ from .weights.tuning import Goal
 
 # Weights that only guide a search and bound it get this much work, which is a second or two.
 _GUIDE_WORK = 1e9
-# Weights that are found after the search start at this accuracy, and go on to this share of the
+# Weights that are found after the search start at this accuracy, and go on to a small share of the
 # sheet's loss, which is all that a reader of the bound can notice.
-_FIRST_YARDSTICK, _SHARE_OF_LOSS = 1e-3, 0.02
+_FIRST_YARDSTICK = 1e-3
 # The search leaves time for what must follow it: worst cases, or a bound on whole sheets.
 _BEFORE_CASES, _BEFORE_BOUND = 0.85, 0.7
 # A sheet is polished under a finer rule for its prior while a point has at most so many entries.
@@ -85,7 +86,7 @@ def _yardstick_for(found: Found, effort: Effort, listener: Listener) -> Solution
     rough = replace(goal, fine=max(goal.fine, _FIRST_YARDSTICK))
     weights = optimal_weights(task, rough, effort._replace(prove=False), listener, tidy=False)
     loss = weights.certificate.upper - found.level
-    goal = replace(goal, fine=max(goal.fine, _SHARE_OF_LOSS * loss))
+    goal = replace(goal, fine=max(goal.fine, TUNING.share_of_loss * loss))
     if goal.tolerance < 1 - weights.efficiency_bound and not clock.should_stop():
         return optimal_weights(task, goal, effort, listener, tidy=False)
     return with_proof(weights, rough, effort.prove, np.random.default_rng(effort.seed), tidy=False)

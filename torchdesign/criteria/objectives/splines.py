@@ -29,9 +29,10 @@ class Spline:
         data = np.concatenate([values, slopes[known].ravel(), np.zeros(tail)])
         self._coefficients = lstsq(system, data, cond=EPSILON, lapack_driver="gelsy")[0]
         # Close nodes leave the system without digits. A small bump at each restores its value.
-        self._misses = values - rows[: len(nodes)] @ self._coefficients
         apart = np.linalg.norm(nodes[:, None] - nodes, axis=2)
         self._reach = apart[apart > 0].min(initial=1.0)
+        self._misses = np.zeros_like(values)
+        self._misses = values - self(nodes, apart)
 
     def __call__(self, points: np.ndarray, distances: np.ndarray | None = None) -> np.ndarray:
         """Return the (q,) values at (q, d) points, given any (q, n) `distances` to the nodes.

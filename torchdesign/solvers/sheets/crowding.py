@@ -66,8 +66,11 @@ class Apart:
         flat = trials.flatten(1, 2)
         clashes = self.clashes(flat, points).unflatten(1, trials.shape[1:3])
         # A trial does not clash with the run that it replaces.
-        with_own = clashes.take_along_dim(places[None, :, None, None], 3)[..., 0]
-        others = clashes.sum(-1) - with_own.long()
+        if trials.shape[1] == 1:
+            with_own = clashes[:, 0].mT[:, places]
+        else:
+            with_own = clashes.take_along_dim(places[None, :, None, None], 3)[..., 0]
+        others = clashes.sum(-1, dtype=torch.int16) - with_own.to(torch.int16)
         return self._fault(others, self.room(flat).view(trials.shape[:3])) - before[..., None]
 
 

@@ -88,7 +88,7 @@ class Tuning:
 
     #: A bound on whole sheets is finished once it knows the sheet's loss to this share, or after
     #: this much work. Its last search is repeated at most so often while it finds better parts.
-    share_of_loss: float = 0.01
+    share_of_loss: float = 0.04
     bound_work: float = 1.5e9
     confirmations: int = 4
 

@@ -125,6 +125,7 @@ class Maximizer:
                     peaks = Peaks.merged(peaks, on_faces)
                 if on_faces is None or not self._polynomial:
                     peaks = self._further_passes(function, peaks, seeds, accuracy, enough, given)
+            if thorough:
                 peaks = self._finish(function, peaks, accuracy)
             peaks = self._onto_breaks(plain, peaks, given)
         most = max(_THOROUGH_CELLS, self._screened(given))
