@@ -79,7 +79,6 @@ class Flow:
                 self._runs,
                 tolerance=1e-6 * smoothing,
                 steps=steps,
-                patience=max(steps / 4, TUNING.flow_patience),
                 context=context,
             )[0]
             points = self._shared(points, owners)

@@ -135,6 +135,9 @@ class SheetSearch:
 
     def _exchange_until(self, end: float) -> None:
         """Improve a population until it agrees, idles or has spent its work."""
+        if self._places.step is not None and self._gap < TUNING.gain:
+            # Very many runs are as good as their rounded weights, and the polish will do.
+            return
         idle = 0
         exchange = self._improver.exchange(self._elite, gap=self._gap)
         chains = self._first_chains(exchange)
@@ -229,7 +232,9 @@ class SheetSearch:
             before, task, sheet = self.record.level, self.record.task, self._elite.take(slice(1))
             self._keep(self._improver.descended(sheet, 4 * sheet.points.shape[1], complete=True))
             self._settle()
-            if self.record.level <= before + _IDEAL and self.record.task is task:
+            # A flow against limits creeps, and each repeat of it gains a little more.
+            enough = TUNING.gain if self._improver.flow.moves else _IDEAL
+            if self.record.level <= before + enough and self.record.task is task:
                 break
         if self._improver.task.structure is not None and not clock.should_stop():
             self._tidy()

@@ -70,8 +70,6 @@ class Tuning:
     #: turn, since a sharp one stops a gradient method at once.
     flowing: int = 12
     flow_steps: int = 40
-    #: A flow ends once its best value has stood for so many steps, or a quarter of them all.
-    flow_patience: int = 10
     flow_smoothings: tuple[float, ...] = (1e-1, 1e-2, 1e-3)
     #: Repeats are parted by this share of their ranges before a flow. As many sheets again flow
     #: after a shake of the second share.
@@ -88,8 +86,8 @@ class Tuning:
 
     #: A bound on whole sheets is finished once it knows the sheet's loss to this share, or after
     #: this much work. Its last search is repeated at most so often while it finds better parts.
-    share_of_loss: float = 0.04
-    bound_work: float = 1.5e9
+    share_of_loss: float = 0.02
+    bound_work: float = 1e9
     confirmations: int = 4
 
 
