@@ -17,7 +17,7 @@ suppressMessages(library(AlgDesign)); set.seed(0)
 grid <- expand.grid(rep(list(c(-1, 0, 1)), {factors})); spent <- 0
 for (start in 1:{starts}) {{
   begun <- Sys.time()
-  found <- try(optFederov(~quad(.), grid, nTrials={runs}, criterion="{criterion}", nRepeats=1), TRUE)
+  found <- try(optFederov(~quad(.), grid, {runs}, criterion="{criterion}", nRepeats=1), TRUE)
   spent <- spent + as.numeric(Sys.time() - begun, units="secs")
   if (!inherits(found, "try-error")) cat(spent, t(found$design), "\\n")
   if (spent > {seconds}) break

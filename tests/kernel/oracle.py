@@ -127,6 +127,7 @@ KINDS = [
     ("D", {"limit"}),
     ("I", {"quota"}),
     ("D", {"budget"}),
+    ("D", {"budget", "blocks"}),
     ("D", {"listed", "replicates"}),
     ("I", {"listed", "split plot", "existing"}),
     ("D", {"listed", "GLM", "prior", "blocks"}),

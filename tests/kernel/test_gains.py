@@ -17,8 +17,9 @@ from torchdesign.solvers.problem.request import Effort
 from torchdesign.solvers.sheets.compiled import pieces
 from torchdesign.solvers.sheets.compiled.arrays import LEVEL, UPDATES, WEAR
 from torchdesign.solvers.sheets.compiled.chains import Runner
-from torchdesign.solvers.sheets.compiled.encoding import encoded, suits_kernel
+from torchdesign.solvers.sheets.compiled.encoding import encoded
 from torchdesign.solvers.sheets.compiled.loading import kernel_for
+from torchdesign.solvers.sheets.compiled.scope import suits_kernel
 from torchdesign.solvers.sheets.improver import Improver
 from torchdesign.solvers.sheets.tuning import RIDGE
 from torchdesign.solvers.solving import guide_for

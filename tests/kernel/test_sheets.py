@@ -135,6 +135,13 @@ def in_new_process(code, **variables):
     )
 
 
+def test_an_orthogonal_sheet_needs_no_annealing(brief):
+    space = td.Levels({f"x{i}": [-1, 1] for i in range(7)})
+    result = td.optimal_design("interaction", space, runs=64)
+    assert result.value == pytest.approx(0, abs=1e-9) and brief.count == 0
+    assert result.status is td.Status.CONVERGED
+
+
 def test_a_small_sheet_does_not_load_the_compiler():
     call = "td.optimal_design('quadratic', td.Box([(-1, 1)] * 3), runs=14)"
     assert in_new_process(f"{call}; print('numba' in sys.modules)").stdout.split() == ["False"]

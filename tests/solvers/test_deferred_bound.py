@@ -63,7 +63,7 @@ def test_a_function_that_changes_later_does_not_change_the_bound(changing):
     else:
         space = td.Box({"x": (-3, 3)}).where(lambda x: x**2 - (power - 1))
     report = td.evaluate(SHEET, model, space)
-    power = 4  # noqa: F841
+    power = 4
     assert report.efficiency_bound == pytest.approx(EFFICIENCY, abs=1e-5)
 
 

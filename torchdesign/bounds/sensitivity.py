@@ -74,10 +74,11 @@ class _Sites:
         return found
 
     def _scored(self, gradient: Tensor, rows: Tensor) -> Peaks:
-        points = self.points[rows]
+        points = self.points.index_select(0, rows)
         if self._features is None:
             return Peaks(points, self._problem.sensitivity_at(points, gradient))
-        return Peaks(points, self._problem.sensitivity(self._features[:, rows], gradient))
+        features = self._features.index_select(1, rows)
+        return Peaks(points, self._problem.sensitivity(features, gradient))
 
     def __call__(self, gradient: Tensor) -> Peaks:
         """Return every point with its sensitivity."""

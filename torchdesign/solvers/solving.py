@@ -21,7 +21,7 @@ from .problem.request import Effort
 from .problem.task import Task
 from .sheets.algebraic_starts import algebraic_optimum
 from .sheets.bound import sheet_certificates
-from .sheets.compiled.encoding import needs_guide
+from .sheets.compiled.scope import needs_guide
 from .sheets.record import Found
 from .sheets.restarts import best_sheet
 from .sheets.round_settings import without_lookalikes

@@ -72,7 +72,7 @@ def _traces(
 ) -> np.ndarray:
     """Return upper bounds on trace(H M), for the designs that have just one of these units."""
     unit, found = problem.unit, []
-    for some in points.split(max(1, CHUNK // 16 // problem.width)):
+    for some in points.split(max(1, CHUNK // 32 // problem.width)):
         clock.checkpoint()
         amounts = unit.amounts(some).cpu().numpy()
         squares = squares_at_points(enclosure.vectors.at(unit.runs(some).flatten(0, 1)), roots)

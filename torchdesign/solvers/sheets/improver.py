@@ -16,7 +16,8 @@ from ..limits.weights import multipliers
 from ..problem.rules import Rules
 from ..problem.task import Task
 from .compiled.annealing import Annealing
-from .compiled.encoding import encoded, suits_kernel
+from .compiled.encoding import encoded
+from .compiled.scope import suits_kernel
 from .crowding import FewSettings, rules_of
 from .exchange import Exchange, exchange_of
 from .flow import Flow

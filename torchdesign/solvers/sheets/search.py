@@ -22,7 +22,7 @@ from .newton import finished
 from .record import Record
 from .rounding import rounded
 from .starts import Starts
-from .tuning import TIE, TUNING
+from .tuning import ANNEALING, TIE, TUNING
 
 # A sheet this close to the bound, in log information, cannot be improved usefully.
 _IDEAL = 1e-6
@@ -118,26 +118,38 @@ class SheetSearch:
         self._add(self._starts.algebraic())
         if self._is_over():
             return
-        annealing = self._improver.annealing(self._elite, self._gap, self._effort)
-        if annealing is None:
-            self._exchange_until(end)
-        else:
-            self._anneal(annealing)
+        if not self._is_nearly_ideal():
+            annealing = self._improver.annealing(self._elite, self._gap, self._effort)
+            if annealing is None:
+                self._exchange_until(end)
+            else:
+                self._anneal(annealing)
         self.polish()
+
+    def _is_nearly_ideal(self) -> bool:
+        """Say whether a polish is all that the best sheet needs.
+
+        That holds for very many rounded runs. Without a guide, the sheet's sensitivity shows it.
+        """
+        task = self._improver.task
+        if self._guide is not None:
+            is_many = self._places.units > ANNEALING.guided_runs * task.problem.size
+            return is_many and self._gap < TUNING.gain
+        if task.structure is not None or self.record.level == -math.inf:
+            return False
+        highest = self._improver.promise_for(self._elite)(self._settings.sites).max()
+        return bool(highest < 1 + TUNING.gain)
 
     def _anneal(self, annealing: Annealing) -> None:
         for sheets in annealing.sheets():
             clock.insist(self._keep, sheets)
-            if self._is_over():
+            if self._is_over() or self._is_nearly_ideal():
                 return
         if self._improver.task.problem.space.size is None:
             self._flown(self._improver.judge.leaders(sheets, self._flowing))
 
     def _exchange_until(self, end: float) -> None:
         """Improve a population until it agrees, idles or has spent its work."""
-        if self._places.step is not None and self._gap < TUNING.gain:
-            # Very many runs are as good as their rounded weights, and the polish will do.
-            return
         idle = 0
         exchange = self._improver.exchange(self._elite, gap=self._gap)
         chains = self._first_chains(exchange)

@@ -34,10 +34,6 @@ class Tuning:
     culled: float = 0.25
     redrawn: float = 2.5
 
-    #: The kernel takes over where parameters, entries of a run's vectors and runs, up to twice the
-    #: parameters, have this product. A smaller sheet is found sooner than numba is loaded.
-    compiled_from: float = 2e4
-
     #: A run that has moved rests for about this share of the runs in steps, up to the longest.
     rest: float = 0.2
     longest_rest: int = 12
@@ -98,10 +94,16 @@ TUNING = Tuning()
 class AnnealingTuning:
     """The numbers of the compiled search. A sweep visits every run once."""
 
+    #: It takes over from so many parameters on, where those, the entries of a run's vectors and the
+    #: runs, up to twice the parameters, have this product. Smaller sheets need not wait for numba.
+    least_parameters: int = 8
+    least_size: float = 2e4
+    #: With more runs than this for each parameter, rounded weights are a start worth waiting for.
+    guided_runs: int = 8
     #: All chains together make so many sweeps, within these limits on their work.
     sweeps: int = 3000
     least_work: float = 1.2e9
-    most_work: float = 6e9
+    most_work: float = 4e9
     #: There are so many chains, or fewer if each would get less than so many sweeps.
     chains: int = 8
     least_sweeps: int = 250

@@ -58,7 +58,9 @@ class ActiveSet:
             if weights is None or (reached := self._toward(state, weights)) is None:
                 break
             state, is_free = reached, weights > 0
-        return InteriorPoint(self._problem).run(design, start, target)
+        # A barrier cannot start from weights of zero.
+        weights = design.weights.lerp(Particles.equal(design.points).weights, min(start, 1.0))
+        return InteriorPoint(self._problem).run(Particles(design.points, weights), start, target)
 
     def _best_of_model(self, state: Iterate, is_free: Tensor) -> Tensor | None:
         """Solve the quadratic programme by block pivoting, from a guess at the positive weights."""

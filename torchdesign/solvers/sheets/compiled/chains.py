@@ -126,6 +126,9 @@ def _costs(problem: Encoded) -> _Costs:
         1 + (menu.swaps_runs or menu.swaps_options) * 3 + 2 * len(menu.members) / len(menu.blocks)
     )
     visit, update = rows * responses * row, 4 * row
+    # The rows of a group are scored together, through a square matrix.
+    slots = 2.0 * responses * np.diff(menu.group_starts)
+    visit += (slots**2 * (matrices * width / 4 + slots)).sum() / len(menu.blocks)
     refresh = 10 * width**3 / 8 + 50 * width**2
     if products is not None:
         uses = np.diff(products.use_starts[products.atom_starts].astype(float))[menu.free]

@@ -1,4 +1,4 @@
-"""A task as the arrays of the kernel, if it is one that the kernel serves."""
+"""A task as the arrays of the kernel."""
 
 import itertools
 import math
@@ -9,25 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....criteria.objectives.units import OptionalRun, SharedSettings
+from ....criteria.objectives.units import OptionalRun
 from ....models.base import Factored
 from ....runtime.tensors import identity
-from ...problem.task import MAX_DISTINCT_RUNS, Task
+from ...problem.task import Task
 from ..crowding import Apart
 from ..information import Sheets
 from ..judge import FORBIDDING, Judge
-from ..sections import has_no_ties
 from ..settings import Settings
 from ..tuning import TUNING
 from .arrays import Limits, Listed, Menu, Products
 from .axes import Axis, axes_of, interacting, sheet_of
 from .pieces import Pieces, pieces_of
+from .scope import factored
 from .vectors import array, listed_of, products_of
 
-# Products are not whitened. With this condition number, V in their units still has eight digits.
-_WORST_CONDITION = 1e4
-# The entries of a list of vectors (64 MB), and the blocks, each of which lengthens every row.
-_MOST_ENTRIES, _MOST_BLOCKS = 2**23, 200
+# The entries of a list of vectors (64 MB).
+_MOST_ENTRIES = 2**23
 
 
 class Encoded(NamedTuple):
@@ -59,6 +57,8 @@ class Encoded(NamedTuple):
             evenly = np.resize(generator.permutation(end - first), len(options))
             options[:, axis] = first + generator.permutation(evenly)
         for group, axis in enumerate(self.menu.group_axes):
+            if axis == self.menu.taken:
+                continue
             members = self.menu.members[slice(*self.menu.group_starts[group : group + 2])]
             options[members, axis] = generator.integers(*self.menu.starts[axis : axis + 2])
         return options
@@ -76,94 +76,49 @@ def nearest_options(axes: Sequence[Axis], points: Tensor) -> np.ndarray:
     return array(torch.stack(nearest, 1))
 
 
-def suits_kernel(task: Task) -> bool:
-    """Say whether a task is large enough for the kernel, and has nothing that it cannot score."""
-    problem, request, structure = task.problem, task.request, task.structure
-    runs, rules = request.runs or 0, request.rules
-    size = problem.width * problem.size * min(runs, 2 * problem.size)
-    if size < TUNING.compiled_from or runs > MAX_DISTINCT_RUNS:
-        return False
-    if problem.anchors.device.type != "cpu" or problem.objective.low_rank() is None:
-        return False
-    if task.floors or rules.metric is not None or rules.max_points is not None:
-        return False
-    if structure is None:
-        return not isinstance(problem.unit, SharedSettings)
-    blocks = structure.correlation.indicators.shape[1]
-    if blocks > _MOST_BLOCKS or (blocks and problem.responses > 1):
-        return False
-    return structure.choices is None and (rules.allow_repeats or not structure.tiers)
-
-
-def needs_guide(task: Task) -> bool:
-    """Say whether a search must wait for the best weights, for its sites or for its prices."""
-    if task.limits is not None or not suits_kernel(task) or (model := factored(task)) is None:
-        return True
-    is_plain = has_no_ties(task.problem.space)
-    return not is_plain or any(len(columns) > 1 for columns in model.linked)
-
-
-def factored(task: Task) -> Factored | None:
-    """Return the whitened vectors of all scenarios as products, if they are such."""
-    bases = task.problem.objective.bases
-    found = [basis.factored() for basis in bases]
-    parts = [own for own in found if own is not None]
-    if len(parts) < len(bases) or max(basis.condition for basis in bases) > _WORST_CONDITION:
-        return None
-    # Several bases differ only in the ratios of the blocks.
-    coefficients = [own.coefficients for own in parts if own.coefficients is not None]
-    return parts[0]._replace(
-        mixing=torch.cat([own.mixing for own in parts]),
-        coefficients=torch.cat(coefficients) if coefficients else None,
-    )
-
-
 def encoded(
     task: Task, judge: Judge, settings: Settings, sheet: Sheets, sites: Callable[[], Tensor]
 ) -> Encoded | None:
     """Return the arrays for sheets like this one. Runs that are listed lie on the `sites`."""
-    structure, problem = judge.structure, task.problem
+    structure, problem, model = judge.structure, task.problem, factored(task)
     free = set(structure.free.nonzero()[:, 0].tolist())
-    model, axes = factored(task), None
+    is_optional, axes = isinstance(problem.unit, OptionalRun), None
     if model is not None:
-        axes = _additive_axes(judge, settings, model.linked, sheet, sites)
-    if model is None or axes is None or _is_one_list(axes, problem.unit):
-        model, axes = None, _additive_axes(judge, settings, [free], sheet, sites)
+        axes = _additive_axes(judge, settings, model.linked, sheet, sites, is_optional)
+    # Where a run sets its factors all at once, products would save nothing.
+    if axes is None or sum(a.is_free and not (is_optional and a.columns[-1]) for a in axes) <= 1:
+        model, axes = None, _additive_axes(judge, settings, [free], sheet, sites, False)
         if axes is None or math.prod(len(a.options) for a in axes) * problem.width > _MOST_ENTRIES:
             return None
     if not free:
         return None
-    is_optional = isinstance(problem.unit, OptionalRun)
-    taken = len(axes) - 1 if is_optional and model is not None else -1
-    menu = _menu(judge, axes, taken)
-    products = listed = None
+    taken = -1
+    if is_optional and model is not None:
+        taken = next(position for position, axis in enumerate(axes) if axis.columns[-1])
+        model = _on_optional_runs(model)
+    menu, products, listed = _menu(judge, axes, taken), None, None
     if model is None:
         listed = listed_of(axes, judge.information)
         whiteners = identity(problem.size, problem.anchors).expand(problem.scenarios, -1, -1)
     else:
-        products = products_of(axes, _on_runs(model, is_optional), sum(_widths(model, menu)))
-        whiteners = model.mixing
-    form, given = problem.objective.low_rank(), judge.information.rows(sheet.points[0])
+        products, whiteners = products_of(axes, model, menu.blocks.shape[1]), model.mixing
+    form = problem.objective.low_rank()
     assert form is not None
-    pieces = pieces_of(judge, form, whiteners, given, given.scales is not None)
-    prices = array(judge.prices[: judge.rows])
-    options = nearest_options(axes, sheet.points[0, structure.old :]) + menu.starts[:-1]
-    limits = _limits(judge, axes, taken)
-    return Encoded(menu, limits, products, listed, pieces, prices, axes, sheet, options)
+    return Encoded(
+        menu,
+        _limits(judge, axes, taken),
+        products,
+        listed,
+        pieces_of(judge, form, whiteners, judge.information.rows(sheet.points[0])),
+        array(judge.prices[: judge.rows]),
+        axes,
+        sheet,
+        nearest_options(axes, sheet.points[0, structure.old :]) + menu.starts[:-1],
+    )
 
 
-def _widths(model: Factored, menu: Menu) -> tuple[int, int]:
-    return model.mixing.shape[1], menu.blocks.shape[1]
-
-
-def _is_one_list(axes: Sequence[Axis], unit: object) -> bool:
-    """Say whether a run sets its factors all at once, so that products would save nothing."""
-    return sum(axis.is_free for axis in axes) <= 1 + isinstance(unit, OptionalRun)
-
-
-def _on_runs(model: Factored, is_optional: bool) -> Factored:
-    if not is_optional:
-        return model
+def _on_optional_runs(model: Factored) -> Factored:
+    """Return a model for points that end with the factor which says whether a run is taken."""
     return model._replace(parts=lambda points, columns: model.parts(points[:, :-1], columns[:-1]))
 
 
@@ -173,13 +128,13 @@ def _additive_axes(
     linked: list[set[int]],
     sheet: Sheets,
     sites: Callable[[], Tensor],
+    as_taken: bool,
 ) -> list[Axis] | None:
-    """Return axes over which the loads of a run that is taken add up."""
+    """Return axes over which the loads add up: of any place, or of a run `as_taken`."""
     axes = axes_of(judge.structure, settings, linked, sheet.points[0], sites)
     if axes is None or not judge.rows:
         return axes
-    is_apart = isinstance(judge.score.problem.unit, OptionalRun) and axes[-1].columns.sum() == 1
-    pairs = interacting(axes, lambda points: _loads(judge, points, bool(is_apart)), settings)
+    pairs = interacting(axes, lambda points: _loads(judge, points, as_taken), settings)
     return axes_of(judge.structure, settings, linked + pairs, sheet.points[0], sites)
 
 

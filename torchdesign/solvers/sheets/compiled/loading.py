@@ -10,6 +10,7 @@ import math
 import pickle
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -32,6 +33,8 @@ _IN_BACKGROUND = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     f"import {__name__} as loading; loading.compile_for(pickle.load(sys.stdin.buffer))"
 )
+# A listener hears the compilers of all threads, so they take turns.
+_lock = threading.Lock()
 # The processes that were started, by the types of the arguments that they compile for.
 _compilers: dict[tuple[Any, ...], "subprocess.Popen[bytes]"] = {}
 
@@ -92,7 +95,7 @@ def _is_loaded(types: tuple[Any, ...]) -> bool:
         raise _NotCached
 
     try:
-        with event.install_listener("numba:compile", _OnCompiling(give_up)):
+        with _lock, event.install_listener("numba:compile", _OnCompiling(give_up)):
             compile_for(types)
     except _NotCached:
         return False
@@ -111,7 +114,8 @@ def kernel_for(arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
     if types not in _compilers:
         logging.getLogger("torchdesign").warning(_NOTICE)
     if clock.time_left() == math.inf:
-        compile_for(types)
+        with _lock:
+            compile_for(types)
         return _kernel()
     if types not in _compilers and sys.executable and not getattr(sys, "frozen", False):
         _compilers[types] = _started(types)

@@ -61,9 +61,7 @@ class Pieces(NamedTuple):
             np.einsum("...jc,...jc->...c", matrix[:size, :size] @ vectors, vectors, out=out)
 
 
-def pieces_of(
-    judge: Judge, form: LowRank, whiteners: Tensor, given: Rows, scales_vary: bool
-) -> Pieces:
+def pieces_of(judge: Judge, form: LowRank, whiteners: Tensor, given: Rows) -> Pieces:
     """Return the pieces for vectors that the (k, t, m) `whiteners` turn into the problem's.
 
     `given` holds the rows of a sheet, whose old runs count as known.
@@ -71,7 +69,7 @@ def pieces_of(
     problem, structure = judge.score.problem, judge.structure
     correlation, size = structure.correlation, problem.size
     blocks = correlation.indicators.shape[1]
-    if blocks and scales_vary and form.targets is None:
+    if given.scales is not None and form.targets is None:
         form = _with_block_pieces(form, problem.scenarios)
     ratios = torch.cat([correlation.ratios(b).expand(b.count, -1) for b in problem.objective.bases])
     roots = ratios.sqrt().masked_fill(ratios.isinf(), 1.0)

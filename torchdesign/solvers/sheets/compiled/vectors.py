@@ -22,8 +22,8 @@ def array(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.numpy(), order="C")
 
 
-def products_of(axes: Sequence[Axis], model: Factored, width: int) -> Products:
-    """Return the products of a `model`, for vectors that have this `width` with their blocks."""
+def products_of(axes: Sequence[Axis], model: Factored, blocks: int) -> Products:
+    """Return the products of a `model`, for vectors that go on with so many `blocks`."""
     tables = [model.parts(axis.options, axis.columns) for axis in axes]
     values, atom_starts, atoms_of = [], [0], [list[int]() for _ in range(tables[0].shape[1])]
     for table in tables:
@@ -47,7 +47,7 @@ def products_of(axes: Sequence[Axis], model: Factored, width: int) -> Products:
         np.searchsorted([atom for atom, _ in uses], np.arange(one + 1)).astype(np.uint64),
         np.array([entry for _, entry in uses], np.uint32),
         _padded(others, depth - 1, one),
-        *_weights(model, tables, width),
+        *_weights(model, tables, blocks),
     )
 
 
@@ -58,11 +58,11 @@ def _padded(rows: list[list[int]], length: int, filler: int) -> np.ndarray:
 
 
 def _weights(
-    model: Factored, tables: list[Tensor], width: int
+    model: Factored, tables: list[Tensor], blocks: int
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Return a GLM's coefficients, and its root weights over the range of its predictor."""
     if model.coefficients is None or model.root_weight is None:
-        return np.zeros((0, width)), np.zeros(0), 0.0, 1.0
+        return np.zeros((0, 0)), np.zeros(0), 0.0, 1.0
     ends = torch.ones_like(tables[0][:1])
     for table in tables:
         ends = (ends[:, None] * torch.stack(table.aminmax(dim=0))).flatten(0, 1)
@@ -71,7 +71,7 @@ def _weights(
     low, high = float(least.sum(1).min()), float(most.sum(1).max())
     step = max(high - low, TINY) / (_PREDICTORS - 1)
     scales = model.root_weight(low + step * indices(_PREDICTORS, ends).to(ends))
-    coefficients = torch.nn.functional.pad(model.coefficients, (0, width - ends.shape[1]))
+    coefficients = torch.nn.functional.pad(model.coefficients, (0, blocks))
     # The range is a bound, and can reach predictors that no run has and that have no weight.
     return array(coefficients), array(scales.nan_to_num(0.0, 0.0)), low, step
 
