@@ -162,7 +162,10 @@ LIMITS = {
     "total": ({"subject_to": td.Total("a + b", at_most=5)}, lambda f: (f.a + f.b).sum() <= 5),
     "floor": ({"subject_to": td.Efficiency("A", 0.7)}, None),
     "budget": ({"runs": td.Budget("1 + a + 5*b", 12)}, lambda f: (1 + f.a + 5 * f.b).sum() <= 12),
-    "points": ({"max_points": 2}, lambda f: len(f.drop_duplicates()) <= 2),
+    "points": (
+        {"max_points": 2},
+        lambda f: len(f.drop(columns="block", errors="ignore").drop_duplicates()) <= 2,
+    ),
     "sparse": ({}, lambda f: not (f.a * f.b).any()),
 }
 PARTNERS = {

@@ -208,9 +208,15 @@ class Model(nn.Module):
         return as_features(self(points), points)[None]
 
     def _copy(self) -> Self:
-        """Return a copy whose attributes can be replaced without touching this model."""
+        """Return a copy whose attributes can be replaced without touching this model.
+
+        It has its own buffers, so that a later `load_state_dict` does not change a result.
+        """
         twin = copy.copy(self)
-        twin._buffers, twin._modules = dict(self._buffers), dict(self._modules)
+        twin._buffers = {
+            name: own if own is None else own.clone() for name, own in self._buffers.items()
+        }
+        twin._modules = dict(self._modules)
         return twin
 
 

@@ -24,9 +24,6 @@ _SPACING = 1e-4
 # The splines' distance from each other only estimates their error. It is multiplied by the highest
 # ratio of the two that a solve has shown, within these limits. Errors below the floor are noise.
 _CAUTION, _ERROR_FLOOR = (4.0, 64.0), 1e-5
-# That ratio is highest where the splines cross. Once so many solves have tested the most doubtful
-# cases, no error is feared that is more than so many times the largest of theirs.
-_ENOUGH_ERRORS, _BEYOND_ERRORS = 16, 2.0
 
 
 class Estimate(NamedTuple):
@@ -51,7 +48,6 @@ class LocalOptima:
         self._solved: dict[tuple[float, ...], LocalOptimum] = {}
         self._gradients: dict[tuple[float, ...], Tensor] = {}
         self._splines: tuple[Spline, Spline, np.ndarray] | None = None
-        self._errors: list[float] = []
         self._caution, dim = _CAUTION[0], box.unit.dim
         self._grid = box.grid(_FIRST_CASES[dim > 1])
         # A quintic spline needs enough nodes to fix a quadratic.
@@ -79,8 +75,7 @@ class LocalOptima:
             cases, guess.value.tolist(), guess.doubt.tolist(), strict=True
         ):
             if not clock.should_stop():
-                self._errors.append(abs(self._solve(case, thorough).lower - value))
-                shortfall = self._errors[-1] / (doubt + _ERROR_FLOOR)
+                shortfall = abs(self._solve(case, thorough).lower - value) / (doubt + _ERROR_FLOOR)
                 self._caution = min(max(self._caution, caution * shortfall), _CAUTION[1])
 
     def are_solved(self, cases: Tensor, thorough: bool) -> Tensor:
@@ -119,10 +114,7 @@ class LocalOptima:
         distances = torch.cdist(cases, torch.from_numpy(nodes), compute_mode=mode).numpy()
         value, distance = fine(where, distances), distances.min(1)
         away = (distance / _CLOSE - 1).clip(0, 1)
-        difference = np.abs(value - coarse(where, distances))
-        doubt = difference * self._caution**away
-        if len(self._errors) >= _ENOUGH_ERRORS:
-            doubt = np.minimum(doubt, difference + _BEYOND_ERRORS * max(self._errors))
+        doubt = np.abs(value - coarse(where, distances)) * self._caution**away
         for row in np.flatnonzero(distance < 2 * _CLOSE):
             if known := self._solved.get(tuple(where[row].tolist())):
                 value[row], doubt[row] = known.lower, known.upper - known.lower

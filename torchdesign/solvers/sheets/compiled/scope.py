@@ -40,6 +40,9 @@ def needs_guide(task: Task) -> bool:
     """Say whether a search must wait for the best weights: for its sites, prices or start."""
     if task.limits is not None or not suits_kernel(task) or (model := factored(task)) is None:
         return True
+    if task.problem.objective.allows_singular:
+        # A singular sheet can be the best, and no path of single changes need lead there.
+        return True
     is_tied = not has_no_ties(task.problem.space) or any(len(own) > 1 for own in model.linked)
     return is_tied or (task.request.runs or 0) > ANNEALING.guided_runs * task.problem.size
 
