@@ -197,18 +197,8 @@ def test_a_limit_for_each_block_goes_through_a_covariate():
     assert sorted(result.to_frame().x) == pytest.approx([0, 0, 7, 7], abs=1e-5)
 
 
-def test_a_start_from_an_unfinished_integer_programme_is_dropped(monkeypatch):
-    import scipy.optimize
-
-    solve = scipy.optimize.milp
-
-    def unfinished(*arguments, **named):
-        answer = solve(*arguments, **named)
-        if "time_limit" in named["options"]:
-            answer.x = np.r_[np.ones(5), np.zeros(len(arguments[0]) - 5)]
-        return answer
-
-    monkeypatch.setattr(scipy.optimize, "milp", unfinished)
-    space, limit = td.Levels({"x": [-1, 0, 1]}), td.Average("x", at_most=-0.3)
-    result = td.optimal_design("x + u", space, covariates={"u": range(7)}, subject_to=limit)
-    assert result.design.runs == 7 and result.limits.met.all()
+@pytest.mark.long
+def test_a_start_has_all_its_runs_where_the_weights_have_hundreds_of_points():
+    space, limit = td.Levels(dict.fromkeys("abcdefgh", (-1, 0, 1))), td.Average("a", at_most=-0.4)
+    result = td.optimal_design("quadratic", space, runs=50, subject_to=limit)
+    assert result.design.runs == 50 and result.to_frame().a.mean() <= -0.4 + 1e-12

@@ -186,3 +186,12 @@ def test_large_second_order_sheets_reach_known_values(factors, runs, letter, val
     )
     size = (factors + 1) * (factors + 2) / 2
     assert (np.exp((found - value) / size) if letter == "D" else value / found) > 0.995
+
+
+@pytest.mark.long
+def test_singular_optima_are_found(brief):
+    corner = td.ResponseSurface(6)(torch.tensor([[1.0, 0, 0, 1, -1, 0]], dtype=torch.float64))[0]
+    mean = td.optimal_design(td.ResponseSurface(6), LEVELS, td.COptimality(corner), runs=35)
+    slopes = td.optimal_design("quadratic", LEVELS, td.DsOptimality(NAMES), runs=32)
+    # All runs at the point of interest; and a half fraction, whose main effects have variance 1.
+    assert mean.value == pytest.approx(1) and slopes.value == pytest.approx(0, abs=1e-9)

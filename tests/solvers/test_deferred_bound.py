@@ -80,3 +80,11 @@ def test_ctrl_c_in_the_bound_leaves_it_to_be_asked_for_again(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         _ = report.efficiency_bound
     assert report.efficiency_bound == pytest.approx(EFFICIENCY, abs=1e-6)
+
+
+def test_a_model_that_is_given_other_coefficients_later_does_not_change_the_bound():
+    model, other = (td.GLM(td.Formula("x", LINE), [0, slope]) for slope in (0, 9))
+    report = td.evaluate(SHEET, model, LINE)
+    model.load_state_dict(other.state_dict())
+    # With a constant weight the ends are best, and have twice this sheet's variance of x.
+    assert report.efficiency_bound == pytest.approx(0.5**0.5, abs=1e-6)

@@ -45,3 +45,13 @@ def test_the_active_set_needs_no_barrier_on_an_ordinary_table(monkeypatch):
     monkeypatch.setattr(active_set, "InteriorPoint", None)
     result = td.optimal_design("linear", td.Candidates(rows_of("normal")), "I")
     assert result.status is td.Status.CONVERGED
+
+
+def test_a_limit_on_a_long_table_does_not_compare_every_row_with_every_other(monkeypatch):
+    space, project, seen = td.Candidates(rows_of("normal")[:, :2]), td.Candidates.project, [0]
+    assert space.contains(space.rows[:2] + torch.tensor([[1e-13], [0.5]])).tolist() == [True, False]
+    monkeypatch.setattr(
+        td.Candidates, "project", lambda self, x: seen.append(len(x)) or project(self, x)
+    )
+    result = td.optimal_design("linear", space, subject_to=td.Average("x1", at_most=-1))
+    assert result.status is td.Status.CONVERGED and sum(seen) < 1000

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import SpaceError
 from ..expressions.factors import Factors, default_names
 from ..expressions.spelling import clean
-from ..runtime.tensors import as_tensor, distinct, in_chunks, indices
+from ..runtime.tensors import as_tensor, distinct, in_chunks, indices, row_keys
 from ..tables.labelled import is_pandas, is_table
 from ..tables.table import Table
 from .arguments import takes_points
@@ -78,6 +78,21 @@ class Candidates(Finite):
             return torch.cdist((block - low) / scale, unit, compute_mode=mode).argmin(1)
 
         return rows[in_chunks(nearest, points, len(rows))]
+
+    @takes_points
+    def contains(self, points: Tensor) -> Tensor:
+        # Finding the nearest row takes a pass over the table, which an exact copy is spared.
+        keys, order = (part.to(points.device) for part in self._sorted_keys)
+        found = order[torch.searchsorted(keys, row_keys(points.double())).clamp_max(len(keys) - 1)]
+        is_row = (self.rows.to(points.device)[found] == points).all(-1)
+        if not is_row.all():
+            is_row[~is_row.clone()] = super().contains(points[~is_row])
+        return is_row
+
+    @functools.cached_property
+    def _sorted_keys(self) -> tuple[Tensor, Tensor]:
+        keys, order = row_keys(self.rows).sort()
+        return keys, order
 
     def draw_points(self, count: int, generator: np.random.Generator) -> Tensor:
         return self.rows[torch.from_numpy(generator.integers(len(self.rows), size=count))]

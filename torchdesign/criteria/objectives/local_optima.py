@@ -66,17 +66,12 @@ class LocalOptima:
 
     def solve(self, cases: Tensor, thorough: bool) -> None:
         """Solve at `cases`, while time remains; if `thorough`, with a certificate."""
-        cases = cases[~self.are_solved(cases, thorough)]
-        if len(cases) == 0:
-            return
-        # Fitting the splines again after each solve would take longer than the solves.
-        guess, caution = self(cases), self._caution
-        for case, value, doubt in zip(
-            cases, guess.value.tolist(), guess.doubt.tolist(), strict=True
-        ):
+        for case in cases[~self.are_solved(cases, thorough)]:
             if not clock.should_stop():
-                shortfall = abs(self._solve(case, thorough).lower - value) / (doubt + _ERROR_FLOOR)
-                self._caution = min(max(self._caution, caution * shortfall), _CAUTION[1])
+                guess = self(case[None])
+                error = abs(self._solve(case, thorough).lower - float(guess.value))
+                shortfall = error / (float(guess.doubt) + _ERROR_FLOOR)
+                self._caution = min(self._caution * max(shortfall, 1), _CAUTION[1])
 
     def are_solved(self, cases: Tensor, thorough: bool) -> Tensor:
         """Say for which cases `solve` has nothing left to do."""

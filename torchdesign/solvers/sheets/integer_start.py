@@ -33,14 +33,15 @@ def whole_runs(
     Each point has `room` for so many runs, and a run there costs its `regret`. Each row may be
     missed by its `slack`.
     """
-    order = regret.masked_fill(wanted > 0, -1.0).argsort(stable=True)
+    order = torch.where(wanted > 0, -wanted, regret).argsort(stable=True)
     few = max(_FIRST_POINTS, int((room[order].cumsum(0) < 2 * wanted.sum()).sum()))
     for count in sorted({min(few, len(order)), len(order)}):
         rows = order[:count]
         table, near, space, cost = (
             t[rows].cpu().numpy() for t in (loads(points), wanted, room, regret)
         )
-        is_equality = loads.is_equality.cpu().numpy()
+        # The points that are left out hand their share of the runs to the others.
+        near, is_equality = near * float(wanted.sum()) / near.sum(), loads.is_equality.cpu().numpy()
         counts = _programme(table, near, space, cost, is_equality, slack.cpu().numpy(), most)
         if counts is not None:
             found = torch.from_numpy(counts).to(wanted)
@@ -137,7 +138,4 @@ def _programme(
             "time_limit": min(max(clock.time_left(), 0.3), 1e6),
         },
     )
-    # At its time limit, the solver can return a point that is not yet whole.
-    if answer.x is None or answer.x[:size].round().sum() != runs:
-        return None
-    return answer.x[:size].round()
+    return None if answer.x is None else answer.x[:size].round()

@@ -24,7 +24,7 @@ from .jit import OPTIONS, reference
 from .sweeps import sweep
 
 _NOTICE = (
-    "torchdesign is compiling its search for large sheets, which takes about 15 s. This happens "
+    "torchdesign is compiling its search for large sheets, which takes about 20 s. This happens "
     "once for each kind of model, and the result is kept on disk."
 )
 # Seconds between two looks at a process that compiles.
@@ -113,16 +113,17 @@ def kernel_for(arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
         return _kernel()
     if types not in _compilers:
         logging.getLogger("torchdesign").warning(_NOTICE)
-    if clock.time_left() == math.inf:
-        with _lock:
-            compile_for(types)
-        return _kernel()
-    if types not in _compilers and sys.executable and not getattr(sys, "frozen", False):
+    has_deadline, can_start = clock.time_left() < math.inf, not getattr(sys, "frozen", False)
+    if has_deadline and types not in _compilers and sys.executable and can_start:
         _compilers[types] = _started(types)
     end = time.time() + clock.time_left() / 2
     while types in _compilers and _compilers[types].poll() is None and time.time() < end:
         time.sleep(_POLL)
-    return _kernel() if _is_loaded(types) else None
+    if has_deadline:
+        return _kernel() if _is_loaded(types) else None
+    with _lock:
+        compile_for(types)
+    return _kernel()
 
 
 def _started(types: tuple[Any, ...]) -> "subprocess.Popen[bytes]":
