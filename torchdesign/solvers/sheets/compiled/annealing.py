@@ -4,6 +4,7 @@ The number of chains and their work depend on the problem alone. Threads only sh
 seed gives the same sheet on any number of cores.
 """
 
+import functools
 import math
 import threading
 import time
@@ -28,7 +29,7 @@ class Annealing:
     """Anneals sheets of one `problem`, for `effort` times the usual work."""
 
     def __init__(self, problem: Encoded, generator: np.random.Generator, effort: float) -> None:
-        self._problem, self._generator, self._stop = problem, generator, threading.Event()
+        self._problem, self._generator = problem, generator
         self._pilot = Runner(problem, generator)
         sweep = self._pilot.sweep_work
         work = min(max(ANNEALING.sweeps * sweep, ANNEALING.least_work), ANNEALING.most_work)
@@ -111,7 +112,8 @@ class Annealing:
             for runner in runners:
                 work(runner)
             return
-        with ThreadPoolExecutor(threads) as pool:
+        # After each product, the idle threads of numpy's BLAS would spin on the chains' cores.
+        with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
             try:
                 list(pool.map(work, runners))
             finally:
@@ -121,6 +123,13 @@ class Annealing:
         """Say, on any thread, whether Ctrl-C or the deadline has come."""
         with clock.running(self._end):
             return self._stop.is_set() or clock.should_stop()
+
+
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _cooling(progress: float) -> float:

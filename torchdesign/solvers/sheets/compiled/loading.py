@@ -27,6 +27,7 @@ _NOTICE = (
     "torchdesign is compiling its search for large sheets, which takes about 20 s. This happens "
     "once for each kind of model, and the result is kept on disk."
 )
+_SOURCES = ("arrays", "jit", "options", "sweeps", "updates")
 # Seconds between two looks at a process that compiles.
 _POLL = 0.02
 _IN_BACKGROUND = (
@@ -42,7 +43,7 @@ _compilers: dict[tuple[Any, ...], "subprocess.Popen[bytes]"] = {}
 @functools.cache
 def _kernel() -> Any:
     # numba renews its cache when this file or a closure changes, and knows of no other source.
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = [Path(__file__).with_name(f"{name}.py") for name in _SOURCES]
     stamp = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()[0:7]
     version = int.from_bytes(stamp)
 
