@@ -95,7 +95,7 @@ class AnnealingTuning:
     """The numbers of the compiled search. A sweep visits every run once."""
 
     #: It takes over from so many parameters on, where those, the entries of a run's vectors and the
-    #: runs, up to twice the parameters, have this product. Smaller sheets need not wait for numba.
+    #: runs, up to five for each parameter, have this product. Smaller sheets need no compiler.
     least_parameters: int = 8
     least_size: float = 2e4
     #: With more runs than this for each parameter, rounded weights are a start worth waiting for.

@@ -98,15 +98,15 @@ def _direction(slopes: Tensor, weights: Tensor, moves: list[Tensor], turns: list
 
 def weigh_lattice(
     problem: Problem,
-    points: Tensor,
+    start: Iterate,
     is_sample: bool,
     target: float,
     generator: np.random.Generator,
 ) -> Iterate:
-    """Weigh `points` as closely to `target` as comes cheaply. A sample of a lattice is renewed."""
+    """Weigh the points of a `start` as closely to `target` as comes cheaply; renew a sample."""
     smooth = problem.objective.is_smooth
     smoothing = target / 3 if smooth else 0.3
-    state = iterate_at(problem, Particles.equal(points), smoothing)
+    state, count = start, len(start.design.points)
     # Newton's method, which comes next, is a better judge of points unless it is too slow.
     rough, excess = (
         max(target, 1e-2 if smooth else 0.3) if problem.size <= MAX_REDUCED else target,
@@ -116,7 +116,7 @@ def weigh_lattice(
         state = reweigh(problem, state, min(smoothing, 0.1), max(rough, excess / 5))
         if clock.should_stop():
             break
-        renewed, excess = _renew(problem, state, len(points), generator)
+        renewed, excess = _renew(problem, state, count, generator)
         if excess <= 1.5 * rough or clock.should_stop():
             break
         state = iterate_at(problem, renewed, smoothing)
@@ -147,17 +147,13 @@ def _renew(
     return kept.blend(Particles.equal(born), min(max(3 * excess, 0.0), 0.3)), excess
 
 
-def without_negligible(state: Iterate) -> Particles:
-    """Return the design less the points whose weights together are far below its gap."""
-    weights = state.design.weights
-    return state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
-
-
 def thin(problem: Problem, state: Iterate, target: float) -> Particles:
     """Return a design small enough for Newton's method, with nearly the same M."""
     short, entries = state.design, problem.size * (problem.size + 1) // 2
     if problem.scenarios == 1 and problem.size <= MAX_REDUCED:
-        short = reduce(problem, without_negligible(state))
+        weights = state.design.weights
+        used = state.design.keep(weights * len(weights) > 1e-3 * min(state.gap(), 1))
+        short = reduce(problem, used)
         if len(short.points) <= entries:
             return short
     if clock.should_stop():

@@ -48,7 +48,8 @@ class Incumbent:
 
     def restart(self, design: Particles, dual: Iterate) -> None:
         """Replace a start that is too large to keep by its core, and its H."""
-        self.design, self.level, self._dual = design, self._problem.score(design), dual
+        level = self._level_of(dual) if design is dual.design else self._problem.score(design)
+        self.design, self.level, self._dual = design, level, dual
         self._listener(self._problem.value(self.level))
 
     def thin(self, accuracy: float) -> None:

@@ -5,7 +5,7 @@ from ...criteria.objectives.problem import Particles
 from ...runtime import clock
 from ...runtime.progress import Listener, ignore
 from .column_generation import ColumnGeneration
-from .first_order import thin, weigh_lattice, without_negligible
+from .first_order import thin, weigh_lattice
 from .iterate import Iterate
 from .pricing import Columns, Phase, among_scattered, by_climbing, in_list, on_lattice
 from .schedule import Schedule
@@ -55,10 +55,14 @@ class PointGeneration(ColumnGeneration):
                 design.weights.lerp(Particles.equal(design.points).weights, schedule.barrier),
             )
         state = weigh_lattice(
-            self.problem, design.points, search.is_sample, self.target / 2, search.generator
+            self.problem, self.best.dual, search.is_sample, self.target / 2, search.generator
         )
         if self._goal.may_spread and state.gap() <= self.target:
-            self.best.restart(without_negligible(state), state)
+            # A new value of `points` tells `run` that the lattice has been dealt with.
+            state = state._replace(
+                design=Particles(state.design.points.clone(), state.design.weights)
+            )
+            self.best.restart(state.design, state)
             self.certify(self.price(state, may_move=False))
             if self.is_done():
                 return self.best.design

@@ -32,6 +32,8 @@ def lattice_start(search: SensitivitySearch) -> Particles:
 def completed(search: SensitivitySearch, design: Particles) -> Particles:
     """Return `design` or, if it is nearly singular, one with points in its weak directions."""
     problem = search.problem
+    if search.is_complete and design.points is search.lattice.points:
+        return design
     weakest, inverse = _weakest(problem, design)
     if weakest >= TUNING.poor_start:
         return design

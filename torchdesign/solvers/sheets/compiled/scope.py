@@ -18,7 +18,10 @@ def suits_kernel(task: Task) -> bool:
     """Say whether a task is large enough for the kernel, and has nothing that it cannot score."""
     problem, structure, rules = task.problem, task.structure, task.request.rules
     runs = task.request.runs or 0
-    size = problem.width * problem.size * min(runs, 2 * problem.size)
+    blocks = 0 if structure is None else structure.correlation.indicators.shape[1]
+    # The first few blocks slow the general search as much as further parameters would.
+    width = problem.size + min(blocks, problem.size // 3)
+    size = problem.scenarios * problem.responses * width**2 * min(runs, 5 * problem.size)
     if problem.size < ANNEALING.least_parameters or size < ANNEALING.least_size:
         return False
     if problem.anchors.device.type != "cpu" or problem.objective.low_rank() is None:
@@ -30,7 +33,6 @@ def suits_kernel(task: Task) -> bool:
     if structure is None:
         # With twice as many runs as the best weights have points, rounding those is nearly ideal.
         return runs <= problem.size**2 or not task.has_free_runs
-    blocks = structure.correlation.indicators.shape[1]
     if blocks > _MOST_BLOCKS or (blocks and problem.responses > 1):
         return False
     return structure.choices is None and (rules.allow_repeats or not structure.tiers)
