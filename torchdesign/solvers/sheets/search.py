@@ -146,7 +146,8 @@ class SheetSearch:
             if self._is_over() or self._is_nearly_ideal():
                 return
         if self._improver.task.problem.space.size is None:
-            self._flown(self._improver.judge.leaders(sheets, self._flowing))
+            # One long flow, since the sites of a region with slanted faces are far from the best.
+            self._flown(self._improver.judge.leaders(sheets, self._flowing), TUNING.rounds)
 
     def _exchange_until(self, end: float) -> None:
         """Improve a population until it agrees, idles or has spent its work."""
@@ -231,9 +232,10 @@ class SheetSearch:
         affordable = TUNING.work / TUNING.rounds / TUNING.flow_steps / self._improver.flow.work
         return max(1, min(TUNING.flowing, int(affordable)))
 
-    def _flown(self, sheets: Sheets) -> Sheets:
-        """Let sheets flow off the grid, and keep them."""
-        sheets = self._improver.flowed(sheets, TUNING.flow_steps, TUNING.flow_smoothings)
+    def _flown(self, sheets: Sheets, rounds: int = 1) -> Sheets:
+        """Let sheets flow off the grid with the steps of so many rounds, and keep them."""
+        steps = rounds * TUNING.flow_steps
+        sheets = self._improver.flowed(sheets, steps, TUNING.flow_smoothings)
         self._keep(sheets)
         return sheets
 

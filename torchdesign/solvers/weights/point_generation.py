@@ -82,12 +82,10 @@ class PointGeneration(ColumnGeneration):
             if (
                 self._certifies
                 and self._climbs
-                and not self._search.is_sample
                 and (guide is not state or self.schedule.has_tightened)
             ):
                 # Points that have come to rest are their own peaks, and those that were only
-                # weighed again have been climbed from. Neither need a quick search, unless the
-                # space is so large that other peaks are likely.
+                # weighed again have been climbed from. Neither need a quick search.
                 columns = Columns(
                     guide, self._search.scattered(guide.expansion.gradient).highest(1)
                 )
