@@ -21,6 +21,7 @@ from .information import Sheets
 from .newton import finished
 from .record import Record
 from .rounding import rounded
+from .sections import has_no_ties
 from .starts import Starts
 from .tuning import ANNEALING, TIE, TUNING
 
@@ -145,9 +146,16 @@ class SheetSearch:
             clock.insist(self._keep, sheets)
             if self._is_over() or self._is_nearly_ideal():
                 return
-        if self._improver.task.problem.space.size is None:
-            # One long flow, since the sites of a region with slanted faces are far from the best.
-            self._flown(self._improver.judge.leaders(sheets, self._flowing), TUNING.rounds)
+        space = self._improver.task.problem.space
+        if space.size is not None:
+            return
+        sheets = self._improver.judge.leaders(sheets, self._flowing)
+        if has_no_ties(space):
+            self._flown(sheets)
+        else:
+            # Among slanted faces the sites are too few, and a long flow from anywhere may win.
+            sheets = Sheets.joined(sheets, self.random_sheets(self._flowing))
+            self._flown(sheets, TUNING.long_flow_steps)
 
     def _exchange_until(self, end: float) -> None:
         """Improve a population until it agrees, idles or has spent its work."""
@@ -232,9 +240,8 @@ class SheetSearch:
         affordable = TUNING.work / TUNING.rounds / TUNING.flow_steps / self._improver.flow.work
         return max(1, min(TUNING.flowing, int(affordable)))
 
-    def _flown(self, sheets: Sheets, rounds: int = 1) -> Sheets:
-        """Let sheets flow off the grid with the steps of so many rounds, and keep them."""
-        steps = rounds * TUNING.flow_steps
+    def _flown(self, sheets: Sheets, steps: int = TUNING.flow_steps) -> Sheets:
+        """Let sheets flow off the grid, and keep them."""
         sheets = self._improver.flowed(sheets, steps, TUNING.flow_smoothings)
         self._keep(sheets)
         return sheets

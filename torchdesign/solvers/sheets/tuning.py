@@ -67,6 +67,8 @@ class Tuning:
     flowing: int = 12
     flow_steps: int = 40
     flow_smoothings: tuple[float, ...] = (1e-1, 1e-2, 1e-3)
+    #: The steps of the one flow after annealing, in a region with slanted faces.
+    long_flow_steps: int = 800
     #: Repeats are parted by this share of their ranges before a flow. As many sheets again flow
     #: after a shake of the second share.
     nudge: float = 2e-3
