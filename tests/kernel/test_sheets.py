@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchdesign as td
+from experiments.large_problems import PROBLEMS
 from tests.kernel.oracle import GRID, KINDS, LEVELS, NAMES, is_allowed, level, name_of, request
 from torchdesign.runtime import clock
 from torchdesign.solvers.sheets.compiled import annealing, chains, loading
@@ -195,3 +196,11 @@ def test_singular_optima_are_found(brief):
     slopes = td.optimal_design("quadratic", LEVELS, td.DsOptimality(NAMES), runs=32)
     # All runs at the point of interest; and a half fraction, whose main effects have variance 1.
     assert mean.value == pytest.approx(1) and slopes.value == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the average over the space")
+def test_a_large_mixture_sheet_leaves_the_sites_of_the_kernel():
+    # Annealing on the sites alone ends near 25, and release a5e62c7 has a sheet of 22.41.
+    result = td.optimal_design(**PROBLEMS["mixture of 10, 70 snapped runs"]())
+    assert result.value < 22.41 * 1.02

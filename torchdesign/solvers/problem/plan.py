@@ -105,7 +105,7 @@ class Arrangement:
         )
         sizes = [given.runs for given in self.blocks if not self.has_labelled_units]
         #: The number of runs, if sizes or labels fix it.
-        self.runs = next(filter(None, [*sizes, groups and groups.runs]), None)
+        self.runs = next(filter(None, [*sizes, groups.runs if groups else None]), None)
         counts = [b.blocks for b in self.blocks if isinstance(b.blocks, int)]
         self._parts = math.lcm(*counts, len(groups.values) if groups else 1)
         self._size = math.lcm(*(given.size or 1 for given in self.blocks))
