@@ -220,3 +220,28 @@ def test_rival_models_are_averaged_over_the_given_groups_too():
     criterion = td.Compound("D", models=[None, fast])
     design = td.optimal_design(slow, space, criterion, groups={"dose": [1, 3]}).design
     assert design.points[:, 1].tolist() == pytest.approx([0.25, 0.25], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_shared_times_are_found_on_a_narrow_peak(seed):
+    schedule = td.Schedule(td.Box({"t": (0.25, 24)}) * td.Levels({"dose": [20, 40]}), 2)
+    bolus = td.Nonlinear("dose/v*exp(-cl/v*t)", {"cl": 2, "v": 10})
+    model = td.Population(bolus, schedule, {"cl": 0.1, "v": 0.05}, additive=0.01)
+    groups = {"dose": [20, 40], "subjects": [10, 20]}
+    design = td.optimal_design(model, schedule, groups=groups, seed=seed).design
+
+    def covariance(theta, v, means, slopes):
+        return slopes * theta**2 * v[:2] @ slopes.T + v[2] * np.eye(2)
+
+    def log_det(times):
+        def shape(theta):
+            return np.exp(-theta[0] / theta[1] * np.array(times)) / theta[1]
+
+        low, high = (
+            oracle.information(lambda x, d=d: d * shape(x), (2, 10), covariance, [0.1, 0.05, 0.01])
+            for d in (20, 40)
+        )
+        return np.linalg.slogdet(low + 2 * high)[1]
+
+    best = max(map(log_det, itertools.combinations(np.geomspace(0.25, 24, 30), 2)))
+    assert log_det(design.points[0, :2].tolist()) >= best

@@ -11,6 +11,7 @@ from ...criteria.objectives.problem import Particles
 from ...runtime import clock
 from ...runtime.progress import Listener, ignore
 from ...runtime.tensors import indices
+from ...spaces.search.peaks import spread_out
 from ..limits.feasibility import repaired
 from ..problem.task import Task
 from .compiled.annealing import Annealing
@@ -122,6 +123,7 @@ class SheetSearch:
         if not self._is_nearly_ideal():
             annealing = self._improver.annealing(self._elite, self._gap, self._effort)
             if annealing is None:
+                self._scan_single_run()
                 self._exchange_until(end)
             else:
                 self._anneal(annealing)
@@ -156,6 +158,19 @@ class SheetSearch:
             # Among slanted faces the sites are too few, and a long flow from anywhere may win.
             sheets = Sheets.joined(sheets, self.random_sheets(self._flowing))
             self._flown(sheets, TUNING.long_flow_steps)
+
+    def _scan_single_run(self) -> None:
+        """Climb from the best points of all regions, if the sheet is one run or one shared setting.
+
+        Sites are chosen by sensitivity, which says little of a run that stands alone.
+        """
+        task = self._improver.task
+        if self._places.units > 1 or task.structure is not None or task.problem.space.size:
+            return
+        points = self._improver.sites.scattered()
+        sheets = Sheets.equal(points[:, None])
+        merits = self._improver.judge.merits(sheets)
+        self._flown(sheets.take(spread_out(points, merits, self._flowing, task.problem.space)))
 
     def _exchange_until(self, end: float) -> None:
         """Improve a population until it agrees, idles or has spent its work."""

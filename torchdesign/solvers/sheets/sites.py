@@ -62,16 +62,24 @@ class Sites:
     def _off_lattice(self) -> Tensor:
         if self._space.size is not None:
             return self._pool[:0]
-        count, dear = TUNING.off_lattice, self._problem.regression.model.dear_columns
+        count = TUNING.off_lattice
         if not self._rules.allow_repeats:
             count = max(4 * count, 2 * self._places)
+        drawn = self._drawn(16 * count)
+        return drawn[spread_out(drawn, self.promise(drawn), count, self._space)]
+
+    def _drawn(self, count: int) -> Tensor:
+        dear = self._problem.regression.model.dear_columns
         if len(self._problem.unit.columns) < self._problem.regression.space.dim:
             dear = tuple(i for i, c in enumerate(self._problem.unit.columns) if c in dear)
-        drawn = self._problem.here(scatter(self._space, 16 * count, self._generator, dear))
+        drawn = self._problem.here(scatter(self._space, count, self._generator, dear))
         # The anchors hold any narrow feature of the model.
         anchors = self._problem.anchors
-        drawn = torch.cat([drawn, anchors[self._space.contains(anchors)]])
-        return drawn[spread_out(drawn, self.promise(drawn), count, self._space)]
+        return torch.cat([drawn, anchors[self._space.contains(anchors)]])
+
+    def scattered(self) -> Tensor:
+        """Return the fixed sites, and many from all over the space, whatever their promise."""
+        return self._usable(torch.cat([self.fixed, self._drawn(self._most)]))
 
     def _around(self, points: Tensor, reach: int) -> Tensor:
         """Return points up to `reach` steps, or minimum distances, from some `points`."""
