@@ -76,6 +76,20 @@ def test_the_time_limit_returns_a_valid_design(now, kind, limit):
     check(result, kind)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_rough_weights_under_a_budget_still_give_a_sheet_of_full_rank(now, seed):
+    def happens(call):
+        now[0] += 0.01
+
+    kind = "blocks and a budget"
+    with pytest.warns(td.DesignWarning):
+        result = td.optimal_design(
+            model_that(happens)[0], SPACE, time_limit=0, seed=seed, **KINDS[kind]
+        )
+    check(result, kind)
+    assert (result.design.to_frame().x > 0.01).sum() >= 2
+
+
 def test_a_set_up_that_cannot_end_in_time_is_given_up(now):
     def happens(call):
         now[0] += 0.2

@@ -11,6 +11,7 @@ from ...criteria.objectives.problem import Particles
 from ...runtime import clock
 from ...runtime.progress import Listener, ignore
 from ...runtime.tensors import indices
+from ...spaces.search.maximizer import Method
 from ...spaces.search.peaks import spread_out
 from ..limits.feasibility import repaired
 from ..problem.task import Task
@@ -96,6 +97,9 @@ class SheetSearch:
         if not self.keeps_rules:
             self._add(self._starts.packed())
         self._add(self._starts.within_limits(improver.slack))
+        is_rough = self._guide is not None and self._guide.certificate.method is Method.CUT_SHORT
+        if is_rough and improver.task.limits is not None:
+            self._add(self._starts.drawn())
         if self.record.level == -math.inf:
             self._keep(improver.flow.pushed(self._elite))
         for _ in range(TUNING.patience):

@@ -22,6 +22,8 @@ from .sites import Sites
 
 # Sheets of more runs than this are as good as their rounded weights.
 _MAX_ALGEBRAIC = 20_000
+# About half of all draws keep a limit that binds.
+_DRAWS = 16
 
 
 class Starts:
@@ -49,6 +51,15 @@ class Starts:
             yield design
         elif (runs := self._spaced(design, self._sites.fixed)) is not None:
             yield Particles.equal(runs)
+
+    def drawn(self) -> Iterator[Particles]:
+        """Yield runs drawn at random from the weights, since rough ones can round very badly."""
+        if self._guide is None:
+            return
+        points, odds = self._on_steps(self._guide.points), self._guide.weights.cpu().numpy()
+        for drawn in self._settings.generator.multinomial(self._units, odds / odds.sum(), _DRAWS):
+            counts = torch.from_numpy(drawn).to(points)
+            yield Particles(points, counts).keep(counts > 0)
 
     def within_limits(self, slack: Tensor) -> Iterator[Particles]:
         """Yield whole runs near the best weights that miss no load by more than its `slack`."""
